@@ -1,0 +1,58 @@
+"""The time limit of one call, and Ctrl-C."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Clock:
+    def __init__(self, limit: float | None = None) -> None:
+        self.started = time.monotonic()
+        self.limit = float("inf") if limit is None else limit
+        self.reserved = 0.0  # for the work that follows the search
+        self.interrupted_at: float | None = None
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    @property
+    def remaining(self) -> float:
+        if self.interrupted_at is not None:
+            return 0.0
+        return max(self.limit - self.reserved - self.elapsed, 0.0)
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining <= 0
+
+    @property
+    def overdue(self) -> bool:
+        """Past even the short grace in which a plan may be tidied and explained."""
+        if self.interrupted_at is not None:
+            return self.elapsed > self.interrupted_at + 2
+        return self.elapsed > 1.1 * self.limit + 1
+
+    def interrupt(self) -> None:
+        if self.interrupted_at is None:
+            self.interrupted_at = self.elapsed
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C ends the time; a second one raises as usual."""
+        previous = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(previous):
+            yield
+            return
+
+        def stop(*_: object) -> None:
+            signal.signal(signal.SIGINT, previous)
+            self.interrupt()
+
+        signal.signal(signal.SIGINT, stop)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)

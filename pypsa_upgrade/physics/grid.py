@@ -1,0 +1,147 @@
+"""A network as immutable arrays, in per unit of each bus's voltage and of 1 MVA."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
+
+NO_SLACK = np.iinfo(np.int64).max
+DEFAULT_BAND = (0.9, 1.1)
+# Star points and open line ends have no band of their own, but every proof needs one.
+INTERNAL_BAND = (0.25, 2.0)
+
+
+class Element(NamedTuple):
+    component: str
+    name: Hashable
+
+    def __str__(self) -> str:
+        return f"{self.component} {self.name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Variants:
+    """Every state a branch can be in: today's of each branch, then one per candidate."""
+
+    branch: Ints
+    active: Bools
+    admittance: Complexes  # [variant, 2, 2]: end currents from end voltages
+    rating: Floats  # [variant, end]; inf where there is none
+    limit: Floats  # the share of the rating that may be used
+    shift: Floats  # radians
+    angle: Floats  # [variant, (lowest, highest)], net of the shift; inf where there is none
+    circuits: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """One topology with its snapshots. Buses that switches fuse share a node.
+
+    Arrays with a snapshot axis have it first. Demand at a node is
+    `power + current * |v| + shunt * |v|^2`.
+    """
+
+    snapshots: Ints  # positions among the study's snapshots
+    buses: list[Element]  # the toolbox's buses in table order, then internal ones
+    node_of: Ints
+    needs_supply: Bools  # per bus
+    v_min: Floats  # per bus
+    v_max: Floats
+    branches: list[Element]
+    ends: Ints  # [branch, end]: nodes
+    apparent: Bools  # per branch: its rating limits power, not current
+    variants: Variants
+    limit_series: Floats  # per branch; where not NaN it overrides the variant's limit
+    power: Complexes
+    current: Complexes
+    shunt: Complexes
+    v_set: Complexes
+    holds_voltage: Bools
+    slack_rank: Ints  # in each island the nodes of lowest rank are slacks
+    reactive_range: tuple[Floats, Floats] | None = None  # of the supply at controlled nodes
+    outage: Element | None = None
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.slack_rank)
+
+    @cached_property
+    def has_angle_limits(self) -> bool:
+        return bool(np.isfinite(self.variants.angle).any())
+
+    def chosen(self, built: Bools) -> Ints:
+        """Each branch's variant when these candidates are built."""
+        chosen = np.arange(len(self.branches))
+        upgrades = len(chosen) + np.flatnonzero(built)
+        chosen[self.variants.branch[upgrades]] = upgrades
+        return chosen
+
+    def limits(self, rows: Ints, variants: Ints) -> Floats:
+        """The usable share of each variant's rating, [snapshot, variant]."""
+        series = self.limit_series[rows][:, self.variants.branch[variants]]
+        return np.where(np.isnan(series), self.variants.limit[variants], series)
+
+    def node_band(self, rows: Ints) -> tuple[Floats, Floats]:
+        """The tightest voltage band of each node's buses, [node, snapshot]."""
+        low = np.zeros((self.n_nodes, len(rows)))
+        high = np.zeros_like(low)
+        high[self.node_of] = np.inf
+        np.maximum.at(low, self.node_of, self.v_min[rows].T)
+        np.minimum.at(high, self.node_of, self.v_max[rows].T)
+        return low, high
+
+    def islands(self, closed: Bools) -> tuple[Ints, Ints]:
+        """Each node's island with these branches closed, and the island's best slack rank."""
+        start, end = self.ends[closed].T
+        links = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(self.n_nodes,) * 2)
+        count, island = connected_components(links, directed=False)
+        best = np.full(count, NO_SLACK)
+        np.minimum.at(best, island, self.slack_rank)
+        return island, best[island]
+
+    def during(self, outage: Element, least_limit: float) -> "Grid":
+        """The grid with one circuit of a branch out, and no limit below `least_limit`."""
+        old = self.variants
+        hit = np.array([branch == outage for branch in self.branches], bool)[old.branch]
+        active = old.active & ~(hit & (old.circuits <= 1))
+        left = np.where(hit & active, 1 - 1 / np.maximum(old.circuits, 1), 1.0)
+        variants = replace(
+            old,
+            active=active,
+            admittance=old.admittance * left[:, None, None],
+            rating=old.rating * left[:, None],
+            limit=np.maximum(old.limit, least_limit),
+        )
+        series = np.maximum(self.limit_series, least_limit) if least_limit else self.limit_series
+        return replace(self, variants=variants, limit_series=series, outage=outage)
+
+
+def over_time(values: Floats, count: int) -> Floats:
+    """Static values as a read-only series that takes no memory."""
+    return np.broadcast_to(values, (count, values.shape[-1]))
+
+
+def sum_at(values: Floats, positions: Ints, count: int) -> Floats:
+    """Sum the columns of `values` into `count` columns."""
+    size = len(positions)
+    spread = sparse.csr_array((np.ones(size), (positions, np.arange(size))), shape=(count, size))
+    return (spread @ values.T).T
+
+
+def angle_range(lowest: Floats, highest: Floats, shift: Floats) -> Floats:
+    """Angle limits in degrees, as radians net of the shift.
+
+    A missing lower limit mirrors the upper one, as in PyPSA. A range is cut to a
+    quarter turn either side, which keeps it convex.
+    """
+    highest = np.where(np.abs(highest) < 180, highest, np.inf)
+    lowest = np.where(np.abs(lowest) < 180, lowest, -highest)
+    net = np.radians(np.column_stack([lowest, highest])) - shift[:, None]
+    limited = np.isfinite(net).any(axis=1, keepdims=True)
+    return np.where(limited, np.clip(net, -np.pi / 2, np.pi / 2), net)

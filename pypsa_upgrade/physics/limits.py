@@ -1,0 +1,87 @@
+"""What a solved power flow reads against each limit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Complexes, Floats, Ints
+from pypsa_upgrade.physics.grid import Element, Grid
+from pypsa_upgrade.physics.powerflow import Circuit
+
+TOLERANCE = 1e-6
+
+VOLTAGE = "voltage"
+LOADING = "loading"
+ANGLE = "angle"
+REACTIVE = "reactive power"
+SUPPLY = "supply"
+CONVERGENCE = "convergence"
+
+
+class Reading(NamedTuple):
+    """One kind of limit. Arrays broadcast to [snapshot, element]; NaN is nothing to read."""
+
+    kind: str
+    value: Floats
+    low: Floats | float
+    high: Floats
+    scale: Floats | float
+
+    @property
+    def excess(self) -> Floats:
+        excess = np.maximum(self.low - self.value, self.value - self.high) / self.scale
+        return np.where(np.isnan(excess), -np.inf, excess)
+
+    def broken_bound(self, row: Ints, element: Ints) -> Floats:
+        low, high = (np.broadcast_to(b, self.value.shape)[row, element] for b in self[2:4])
+        return np.where(self.value[row, element] < low, low, high)
+
+
+def readings(circuit: Circuit, rows: Ints, voltage: Complexes) -> list[Reading]:
+    grid, chosen = circuit.grid, circuit.chosen
+    magnitude = np.where(circuit.supplied, np.abs(voltage), np.nan)
+    at_ends = voltage[:, grid.ends[:, 0]], voltage[:, grid.ends[:, 1]]
+    limit = grid.limits(rows, chosen)
+    share = np.where(circuit.live, loading(grid, chosen, *at_ends), np.nan)
+    found = [
+        Reading(VOLTAGE, magnitude[:, grid.node_of], grid.v_min[rows], grid.v_max[rows], 1.0),
+        Reading(LOADING, share, -np.inf, limit, limit),
+    ]
+    if grid.has_angle_limits:
+        angle = np.where(circuit.live, angle_across(grid, chosen, *at_ends), np.nan)
+        low, high = grid.variants.angle[chosen].T
+        found.append(Reading(ANGLE, angle, low, high, 1.0))
+    if grid.reactive_range is not None:
+        low, high = (side[rows] for side in grid.reactive_range)
+        controlled = circuit.supplied & ~circuit.free_magnitude
+        reactive = np.where(controlled, circuit.supply(rows, voltage).imag, np.nan)
+        # In a stiff grid the last digits of a set point move much reactive power.
+        stiffness = 1e-2 * np.abs(circuit.ybus.diagonal())
+        found.append(Reading(REACTIVE, reactive, low, high, np.maximum(stiffness, 1.0)))
+    return found
+
+
+def loading(grid: Grid, variants: Ints, start: Complexes, end: Complexes) -> Floats:
+    """The share of each variant's rating in use at its worse end, for these end voltages."""
+    y, rating = grid.variants.admittance[variants], grid.variants.rating[variants]
+    apparent = grid.apparent[grid.variants.branch[variants]]
+    shares = []
+    for side, own in enumerate((start, end)):
+        flow = np.abs(y[..., side, 0] * start + y[..., side, 1] * end)
+        if apparent.any():
+            flow = np.where(apparent, flow * np.abs(own), flow)
+        shares.append(flow / rating[..., side])
+    return np.maximum(*shares)
+
+
+def angle_across(grid: Grid, variants: Ints, start: Complexes, end: Complexes) -> Floats:
+    return np.angle(start * np.conj(end) * np.exp(-1j * grid.variants.shift[variants]))
+
+
+def element_of(grid: Grid, kind: str, position: int) -> Element:
+    """The bus or branch that a limit belongs to."""
+    if kind in (LOADING, ANGLE):
+        return grid.branches[position]
+    if kind == REACTIVE:
+        return grid.buses[int(np.argmax(grid.node_of == position))]
+    return Element("", "") if kind == CONVERGENCE else grid.buses[position]

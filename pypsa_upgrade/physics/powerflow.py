@@ -1,0 +1,162 @@
+"""AC power flow of one built grid, for many snapshots at once."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
+from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
+
+STEP_TOLERANCE = 1e-10
+FIXED_POINT_STEPS = 50
+NEWTON_STEPS = 25
+NEWTON_BATCH_NODES = 20_000
+
+
+def factorise(matrix: sparse.csc_array) -> SuperLU:
+    # Grids have too little fill for supernodes to pay.
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+
+
+class Circuit:
+    """A grid with one variant chosen for every branch."""
+
+    def __init__(self, grid: Grid, built: Bools) -> None:
+        self.grid = grid
+        self.chosen = grid.chosen(built)
+        closed = grid.variants.active[self.chosen]
+        self.island, best_rank = grid.islands(closed)
+        self.supplied = best_rank != NO_SLACK
+        self.slack = self.supplied & (grid.slack_rank == best_rank)
+        self.free_angle = self.supplied & ~self.slack
+        self.free_magnitude = self.free_angle & ~grid.holds_voltage
+        self.live = closed & self.supplied[grid.ends[:, 0]]
+        self.admittance = grid.variants.admittance[self.chosen] * self.live[:, None, None]
+
+    @cached_property
+    def ybus(self) -> sparse.coo_array:
+        """With duplicate entries unsummed; the last ones are an explicit zero diagonal."""
+        ends, nodes = self.grid.ends, np.arange(self.grid.n_nodes)
+        rows = np.concatenate([np.repeat(ends, 2, axis=1).ravel(), nodes])
+        columns = np.concatenate([np.tile(ends, 2).ravel(), nodes])
+        values = np.concatenate([self.admittance.ravel(), np.zeros(len(nodes))])
+        return sparse.coo_array((values, (rows, columns)), shape=(len(nodes),) * 2)
+
+    def solve(self, rows: Ints) -> Complexes:
+        """Voltages [snapshot, node]: 0 without supply, NaN where no solution was found."""
+        voltage = np.full((len(rows), self.grid.n_nodes), np.nan, complex)
+        with np.errstate(all="ignore"):
+            if (self.free_angle == self.free_magnitude).all():
+                voltage = self._fixed_point(rows)
+            batch = max(1, NEWTON_BATCH_NODES // max(self.grid.n_nodes, 1))
+            for loaded in (False, True):
+                todo = np.flatnonzero(np.isnan(voltage).any(axis=1))
+                for start in range(0, len(todo), batch):
+                    part = todo[start : start + batch]
+                    voltage[part] = self._newton(rows[part], self._start(rows[part], loaded))
+        return voltage
+
+    def demand(self, rows: Ints, magnitude: Floats) -> Complexes:
+        grid = self.grid
+        return grid.power[rows] + (grid.current[rows] + grid.shunt[rows] * magnitude) * magnitude
+
+    def supply(self, rows: Ints, voltage: Complexes) -> Complexes:
+        """The power that slacks and voltage control must add at each node."""
+        return voltage * np.conj(self.ybus @ voltage.T).T + self.demand(rows, np.abs(voltage))
+
+    def jacobian(self, rows: Ints, voltage: Complexes) -> sparse.csc_array:
+        """Of `supply` by angle and magnitude, a block a snapshot; the identity where held."""
+        n, ybus = self.grid.n_nodes, self.ybus
+        magnitude = np.where(self.supplied, np.abs(voltage), 1.0)
+        terms = voltage[:, ybus.row] * np.conj(ybus.data * voltage[:, ybus.col])
+        drawn = sum_at(terms, ybus.row, n)
+        by_angle, by_magnitude = -1j * terms, terms / magnitude[:, ybus.col]
+        by_angle[:, -n:] = 1j * drawn
+        by_magnitude[:, -n:] = (
+            drawn / magnitude + self.grid.current[rows] + 2 * self.grid.shunt[rows] * magnitude
+        )
+        values = np.hstack([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
+        row = np.concatenate([ybus.row, ybus.row, ybus.row + n, ybus.row + n])
+        column = np.concatenate([ybus.col, ybus.col + n, ybus.col, ybus.col + n])
+        free = np.concatenate([self.free_angle, self.free_magnitude])
+        keep, held = free[row] & free[column], np.flatnonzero(~free)
+        values = np.hstack([values[:, keep], np.ones((len(rows), len(held)))])
+        offset = 2 * n * np.arange(len(rows))[:, None]
+        row, column = (np.concatenate([at[keep], held]) + offset for at in (row, column))
+        shape = (2 * n * len(rows),) * 2
+        return sparse.csc_array((values.ravel(), (row.ravel(), column.ravel())), shape=shape)
+
+    def _held(self, values: Complexes) -> sparse.csc_array:
+        """A matrix on the pattern of `ybus`, with identity rows where the angle is held."""
+        values = values * self.free_angle[self.ybus.row]
+        values[-self.grid.n_nodes :] += ~self.free_angle
+        return sparse.csc_array((values, (self.ybus.row, self.ybus.col)), shape=self.ybus.shape)
+
+    def _fixed_point(self, rows: Ints) -> Complexes:
+        """The Z-bus iteration: one factorisation serves every snapshot."""
+        grid, free = self.grid, self.free_angle[:, None]
+        try:
+            factors = factorise(self._held(self.ybus.data))
+        except RuntimeError:
+            return np.full((len(rows), grid.n_nodes), np.nan, complex)
+        power, current, shunt = (
+            np.asfortranarray(part[rows].T * free)
+            for part in (grid.power, grid.current, grid.shunt)
+        )
+        constant = not (current.any() or shunt.any())
+        unloaded = factors.solve(np.where(self.slack, grid.v_set[rows], 0).T)
+        voltage, dead = unloaded, ~self.supplied[:, None]
+        for _ in range(FIXED_POINT_STEPS):
+            demand = power if constant else power + (current + shunt * abs(voltage)) * abs(voltage)
+            previous, voltage = (
+                voltage,
+                unloaded - factors.solve(np.conj(demand / (voltage + dead))),
+            )
+            step = np.abs(voltage - previous).max(axis=0)
+            if not (step > STEP_TOLERANCE).any():
+                break
+        voltage[:, ~(step <= STEP_TOLERANCE)] = np.nan
+        return voltage.T
+
+    def _start(self, rows: Ints, loaded: bool) -> Complexes:
+        """Flat magnitudes, and the angles of a DC flow that knows the phase shifts."""
+        grid = self.grid
+        weight = np.abs(self.admittance[:, 0, 1])
+        laplacian = np.concatenate([np.outer(weight, [1, -1, -1, 1]).ravel(), [0] * grid.n_nodes])
+        pushed = np.outer(weight * grid.variants.shift[self.chosen], [1, -1])
+        power = np.bincount(grid.ends.ravel(), pushed.ravel(), grid.n_nodes)
+        power = power - loaded * grid.power[rows].real
+        fixed = np.where(self.slack, np.angle(grid.v_set[rows]), 0)
+        angle = factorise(self._held(laplacian)).solve(np.where(self.free_angle, power, fixed).T)
+        magnitude = np.where(self.free_magnitude, 1.0, np.abs(grid.v_set[rows]))
+        return np.where(self.supplied, magnitude * np.exp(1j * angle.T), 0)
+
+    def _newton(self, rows: Ints, voltage: Complexes) -> Complexes:
+        n = self.grid.n_nodes
+        solved = np.full_like(voltage, np.nan)
+        todo = np.arange(len(rows))
+        for _ in range(NEWTON_STEPS):
+            mismatch = self.supply(rows[todo], voltage)
+            error = np.hstack(
+                [mismatch.real * self.free_angle, mismatch.imag * self.free_magnitude]
+            )
+            try:
+                step = factorise(self.jacobian(rows[todo], voltage)).solve(error.ravel())
+            except RuntimeError:
+                if len(todo) > 1:  # one singular snapshot must not fail the others
+                    for at, start in zip(todo, voltage, strict=True):
+                        solved[at] = self._newton(rows[[at]], start[None])[0]
+                break
+            step = step.reshape(error.shape)
+            magnitude = np.abs(voltage) - step[:, n:]
+            voltage = magnitude * np.exp(1j * (np.angle(voltage) - step[:, :n]))
+            size = np.abs(step).max(axis=1)
+            done = size < 100 * STEP_TOLERANCE  # the next step would be its square
+            solved[todo[done]] = voltage[done]
+            going = ~done & (size < 10) & (magnitude[:, self.supplied] > 0.05).all(axis=1)
+            todo, voltage = todo[going], voltage[going]
+            if not len(todo):
+                break
+        return solved

@@ -1,0 +1,91 @@
+"""Estimates of what changing one branch would do. They steer heuristics and prove nothing."""
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Complexes, Floats, Ints
+from pypsa_upgrade.physics.limits import ANGLE, LOADING, VOLTAGE, angle_across, loading, readings
+from pypsa_upgrade.physics.powerflow import Circuit, factorise
+
+# A limit counts by its excess times this: a hundredth of voltage weighs like a tenth of a rating.
+WEIGHT = {VOLTAGE: 10.0, LOADING: 1.0, ANGLE: 3.0}
+NEAR = -0.6  # limits further off than this weighted excess are not followed
+MOST_LIMITS = 250  # of each kind
+BATCH_VALUES = 2_000_000
+
+
+def estimate(circuit: Circuit, row: int, voltage: Complexes, moves: Ints) -> tuple[Floats, Floats]:
+    """The weighted excess of the nearest limits: now, and with each variant in `moves` put in.
+
+    Each estimate is one Newton step of the changed grid, got by a rank-four update.
+    """
+    grid, rows = circuit.grid, np.array([row])
+    found = {r.kind: r for r in readings(circuit, rows, voltage[None]) if r.kind in WEIGHT}
+    now, near = [], {}
+    for kind, reading in found.items():
+        excess = reading.excess[0] * WEIGHT[kind]
+        order = np.argsort(-excess, kind="stable")[:MOST_LIMITS]
+        near[kind] = order[excess[order] > NEAR]
+        now.append(excess[near[kind]])
+    watched = np.concatenate([near[LOADING], near.get(ANGLE, near[LOADING][:0])])
+    nodes = np.unique(np.concatenate([grid.node_of[near[VOLTAGE]], grid.ends[watched].ravel()]))
+    after = _voltages_after(circuit, row, voltage, moves, nodes)
+    estimates = []
+    for kind, at in near.items():
+        if kind == VOLTAGE:
+            value = np.abs(after[:, np.searchsorted(nodes, grid.node_of[at])])
+            excess = np.maximum(grid.v_min[row, at] - value, value - grid.v_max[row, at])
+        else:
+            start, end = (after[:, np.searchsorted(nodes, side)] for side in grid.ends[at].T)
+            excess = _branch_excess(circuit, kind, row, circuit.chosen[at], start, end)
+            move, own = np.nonzero(grid.variants.branch[moves, None] == at)
+            ends = start[move, own], end[move, own]
+            excess[move, own] = _branch_excess(circuit, kind, row, moves[move], *ends)
+        estimates.append(excess * WEIGHT[kind])
+    return np.concatenate(now), np.nan_to_num(np.hstack(estimates), nan=1e3, neginf=-1)
+
+
+def _branch_excess(
+    circuit: Circuit, kind: str, row: int, variants: Ints, start: Complexes, end: Complexes
+) -> Floats:
+    grid = circuit.grid
+    if kind == LOADING:
+        return loading(grid, variants, start, end) / grid.limits(np.array([row]), variants) - 1
+    angle, (low, high) = angle_across(grid, variants, start, end), grid.variants.angle[variants].T
+    return np.maximum(low - angle, angle - high)
+
+
+def _voltages_after(
+    circuit: Circuit, row: int, voltage: Complexes, moves: Ints, nodes: Ints
+) -> Complexes:
+    """[move, node]; NaN for a move that would cut something off."""
+    grid, n = circuit.grid, circuit.grid.n_nodes
+    branch = grid.variants.branch[moves]
+    ends = grid.ends[branch]
+    new = grid.variants.admittance[moves] * grid.variants.active[moves, None, None]
+    change = (new - circuit.admittance[branch]) * circuit.supplied[ends].all(axis=1)[:, None, None]
+    # Power drawn at both ends by the change, and its Jacobian; angles come before magnitudes.
+    terms = voltage[ends][:, :, None] * np.conj(change * voltage[ends][:, None, :])
+    drawn, own = terms.sum(axis=2), np.eye(2) * terms.sum(axis=2)[:, :, None]
+    magnitude = np.where(circuit.supplied, np.abs(voltage), 1)
+    local = np.concatenate([1j * (own - terms), (own + terms) / magnitude[ends][:, None]], axis=2)
+    local = np.concatenate([local.real, local.imag], axis=1)
+    mismatch = np.hstack([drawn.real, drawn.imag])[:, :, None]
+    free = np.concatenate([circuit.free_angle, circuit.free_magnitude])
+    unknowns, wanted = np.hstack([ends, ends + n]), np.concatenate([nodes, nodes + n])
+    factors = factorise(circuit.jacobian(np.array([row]), voltage[None]))
+    step = np.empty((len(moves), len(wanted)))
+    order, size = np.argsort(branch, kind="stable"), max(BATCH_VALUES // (2 * n), 1)
+    for start in range(0, len(moves), size):
+        part = order[start : start + size]
+        columns, at = np.unique(unknowns[part], return_inverse=True)
+        units = np.zeros((2 * n, len(columns)), order="F")
+        units[columns, np.arange(len(columns))] = free[columns]
+        inverse = factors.solve(units)
+        system = np.eye(4) + local[part] @ inverse[unknowns[part][:, :, None], at[:, None, :]]
+        singular = np.abs(np.linalg.det(system)) < 1e-9
+        system[singular] = np.eye(4)
+        injected = np.linalg.solve(system, mismatch[part])
+        injected[singular] = np.nan
+        step[part] = -(injected.transpose(0, 2, 1) @ inverse[wanted].T[at])[:, 0]
+    turn, rise = np.split(step, 2, axis=1)
+    return (np.abs(voltage[nodes]) + rise) * np.exp(1j * (np.angle(voltage[nodes]) + turn))
