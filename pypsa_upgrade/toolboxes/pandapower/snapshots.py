@@ -1,0 +1,120 @@
+"""Load cases as pandapower users give them: `{(element, column): DataFrame}`."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_upgrade.arrays import Floats, Ints
+from pypsa_upgrade.errors import UpgradeError, listed, refuse
+from pypsa_upgrade.toolboxes.base import Series, assign
+
+OPF_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
+# These vary freely. Any other column may change the topology or an admittance, so the
+# network is converted once for each distinct set of its values.
+SMOOTH = {
+    "load": ["p_mw", "q_mvar", "scaling", *OPF_LIMITS],
+    "sgen": ["p_mw", "q_mvar", "scaling", *OPF_LIMITS],
+    "storage": ["p_mw", "q_mvar", "scaling", *OPF_LIMITS],
+    "gen": ["p_mw", "vm_pu", "scaling", *OPF_LIMITS],
+    "ext_grid": ["vm_pu", "va_degree", *OPF_LIMITS],
+    "bus": ["min_vm_pu", "max_vm_pu"],
+    "line": ["max_loading_percent"],
+    "trafo": ["max_loading_percent"],
+    "trafo3w": ["max_loading_percent"],
+}
+
+
+class Snapshots:
+    """Checked load cases, all in the same row order."""
+
+    def __init__(self, net: Any, given: Any) -> None:
+        if given is not None and not isinstance(given, Mapping):
+            raise UpgradeError("snapshots must be a dict {(element, column): DataFrame}")
+        frames = {key: frame for key, frame in (given or {}).items() if np.size(frame)}
+        refuse("Bad snapshots", (p for item in frames.items() for p in _problems(net, *item)))
+        if given and not frames:
+            raise UpgradeError("Bad snapshots: every table is empty")
+        self.labels = pd.Index([0])
+        if frames:
+            self.labels = max((frame.index for frame in frames.values()), key=len)
+        refuse(
+            "Bad snapshots",
+            (
+                f"{key} has no row for snapshot {listed(missing)}"
+                for key, frame in frames.items()
+                if len(missing := self.labels.difference(frame.index, sort=False))
+            ),
+        )
+        self.series: Series = {key: frame.reindex(self.labels) for key, frame in frames.items()}
+
+    @property
+    def structural(self) -> Series:
+        return {
+            (element, column): frame
+            for (element, column), frame in self.series.items()
+            if column not in SMOOTH.get(element, [])
+        }
+
+    def groups(self) -> list[Ints]:
+        """Positions of the snapshots that share one topology."""
+        if not self.structural:
+            return [np.arange(len(self.labels))]
+        states = pd.concat(self.structural.values(), axis=1, ignore_index=True)
+        return list(states.groupby(list(states.columns), sort=False).indices.values())
+
+    def values(
+        self, net: Any, element: str, column: str, rows: Ints, default: float = np.nan
+    ) -> Floats:
+        """A column as [snapshot, element]; a single row where it does not vary."""
+        table = net[element]
+        static = table[column].to_numpy(float, na_value=np.nan) if column in table else default
+        static = np.broadcast_to(static, (1, len(table)))
+        frame = self.series.get((element, column))
+        if frame is None:
+            return static
+        dense = np.repeat(static, len(rows), axis=0)
+        dense[:, table.index.get_indexer(frame.columns)] = frame.to_numpy(float)[rows]
+        return dense
+
+
+def at_snapshot(net: Any, series: Series, position: int) -> Any:
+    """A network with one row of these series written in. It shares all other tables."""
+    net = copy.copy(net)
+    for (element, column), frame in series.items():
+        table = net[element].copy()
+        if column not in table:
+            table[column] = np.nan
+        assign(table, frame.columns, column, frame.iloc[position].to_numpy())
+        net[element] = table
+    return net
+
+
+def _problems(net: Any, key: Any, frame: Any) -> Iterator[str]:
+    if not (isinstance(key, tuple) and len(key) == 2 and isinstance(frame, pd.DataFrame)):
+        yield f"{key!r} must be a pair (element, column) that holds a DataFrame"
+        return
+    element, column = key
+    table = net.get(element)
+    if not isinstance(table, pd.DataFrame) or element.startswith(("res_", "_")):
+        yield f"{key}: the network has no element table {element!r}"
+        return
+    smooth = column in SMOOTH.get(element, [])
+    if column not in table and not smooth:
+        yield f"{key}: {element} has no column {column!r}"
+    if len(unknown := frame.columns.difference(table.index, sort=False)):
+        yield f"{key}: the network has no {element} {listed(map(repr, unknown))}"
+    for axis, what in ((frame.index, "snapshot"), (frame.columns, element)):
+        if axis.has_duplicates:
+            yield f"{key}: {what} {listed(axis[axis.duplicated()])} appears twice"
+    if smooth or (column in table and table[column].dtype.kind in "biuf"):
+        if any(dtype.kind not in "biuf" for dtype in frame.dtypes):
+            frame = frame.apply(pd.to_numeric, errors="coerce")
+        values = frame.to_numpy(float, na_value=np.nan)
+        bad = np.isnan(values) if column in OPF_LIMITS else ~np.isfinite(values)
+    else:
+        bad = frame.isna().to_numpy()
+    for row, at in np.argwhere(bad)[:10]:
+        yield f"{key}: {element} {frame.columns[at]} has no value in snapshot {frame.index[row]}"

@@ -1,0 +1,148 @@
+"""PyPSA."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_upgrade.errors import UpgradeError, listed, refuse
+from pypsa_upgrade.model.dispatch import Dispatch
+from pypsa_upgrade.physics.grid import Grid
+from pypsa_upgrade.toolboxes.base import Series, Toolbox, line_type_suits
+from pypsa_upgrade.toolboxes.pypsa import options, reader
+from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch
+
+
+class PyPSA(Toolbox):
+    name = "PyPSA"
+    bus, line, transformer = "Bus", "Line", "Transformer"
+    type_column, circuits_column = "type", "num_parallel"
+    active_column, length_column = "active", "length"
+    model_attribute = "_model"
+    can_fail = ("Line", "Transformer")
+
+    def __init__(self, network: pypsa.Network) -> None:
+        super().__init__(network)
+        self._resolver = options.Resolver(network)
+
+    def table(self, component: str) -> pd.DataFrame:
+        return self.network.c[component].static
+
+    def replace_table(self, component: str | tuple[str, str], table: pd.DataFrame) -> None:
+        if isinstance(component, tuple):
+            self.network.c[component[0]].dynamic[component[1]] = table
+        else:
+            self.network.c[component].static = table
+
+    @property
+    def store(self) -> dict[str, Any]:
+        return self.network.meta
+
+    def label_for(self, name: object, component: str | None) -> Hashable:
+        whole = isinstance(name, float) and name.is_integer()
+        spellings = [str(name), str(name).strip(), *([f"{name:.0f}"] if whole else [])]
+        names = self.table(component).index if component in self.network.all_components else ()
+        return next((spelling for spelling in spellings if spelling in names), spellings[0])
+
+    def attributes(self, component: str) -> dict[str, type]:
+        return options.attributes(component)
+
+    def varying(self, spelled: str) -> tuple[str, dict[str, type]]:
+        word = spelled.lower().replace("_", "").replace(" ", "")
+        for component in self.network.components.values():
+            if word in (component.name.lower(), component.list_name.replace("_", "")):
+                known = component.defaults
+                return component.name, dict.fromkeys(
+                    known.index[known.varying & known.static], float
+                )
+        return spelled, {}
+
+    def with_series(self, series: Series) -> tuple[Any, Any]:
+        n = self.network
+        if any(
+            len(frame.columns)
+            for c in n.components
+            for key, frame in c.dynamic.items()
+            if c.defaults.static.get(key)
+        ):
+            raise UpgradeError(
+                "The network has time series of its own, which load cases would replace"
+            )
+        n.set_snapshots(next(iter(series.values())).index)
+        for key, frame in series.items():
+            self.replace_table(key, frame.set_axis(n.snapshots).rename_axis(columns="name"))
+        return n, None
+
+    def types(self, component: str) -> pd.DataFrame:
+        return self.table(f"{component}Type")
+
+    def suits(self, component: str, type_name: str) -> pd.Series:
+        table, kv = self.table(component), self.table("Bus").v_nom
+        if component == "Line":
+            return line_type_suits(type_name, table.bus0.map(kv))
+        data = self.types(component).loc[type_name]
+        ends = [np.isclose(table[f"bus{e}"].map(kv), data[f"v_nom_{e}"], rtol=0.1) for e in (0, 1)]
+        return pd.Series(ends[0] & ends[1], table.index)
+
+    def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
+        return self._resolver.rebuilt(component, candidates)
+
+    def faults(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
+        yield from options.faults(component, rows)
+        yield rows.num_parallel <= 0, "num_parallel must be above zero"
+        if component == "Transformer":
+            lowest, highest = (
+                rows.type.map(self.types(component)[c]) for c in ("tap_min", "tap_max")
+            )
+            outside = (rows.tap_position < lowest) | (rows.tap_position > highest)
+            yield outside, "tap_position is outside the type's tap_min to tap_max"
+
+    def electrical(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
+        if component == "Bus":
+            return rows[["v_nom"]]
+        rows = self._resolver.resolved(component, rows)
+        numbers = rows[[*options.NUMBERS[component], "active"]].astype(float)
+        return numbers.assign(bus0=rows.bus0.astype(object), bus1=rows.bus1.astype(object))
+
+    def read(
+        self, candidates: pd.DataFrame, snapshots: Any, apparent: bool, free: bool
+    ) -> tuple[list[Grid], pd.Index]:
+        labels = reader.select_snapshots(self.network, snapshots)
+        return [reader.read(self._resolver, candidates, labels, apparent, free)], labels
+
+    def dispatch(self, grid: Grid, snapshots: Any, weightings: Any) -> Dispatch:
+        if weightings is not None:
+            raise UpgradeError("On a PyPSA network, set n.snapshot_weightings instead")
+        return PyPSADispatch(self.network, grid, reader.select_snapshots(self.network, snapshots))
+
+    def dispatched(self, series: Series, capacities: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        n = self.network
+        refuse(
+            "The plan's dispatch is for another network",
+            (
+                f"there is no {what} {listed(missing)}"
+                for (component, _), frame in series.items()
+                for what, missing in (
+                    (component, frame.columns.difference(self.table(component).index)),
+                    ("snapshot", frame.index.difference(n.snapshots)),
+                )
+                if len(missing)
+            ),
+        )
+        tables: dict[Any, pd.DataFrame] = {}
+        for (component, attribute), frame in series.items():
+            dense = n.get_switchable_as_dense(component, attribute)
+            kept = n.c[component].dynamic[attribute].columns.union(frame.columns, sort=False)
+            table = dense.loc[:, dense.columns.isin(kept)].copy()
+            table.loc[frame.index, frame.columns] = frame
+            tables[component, attribute] = table
+        for (component, attribute), rows in capacities.groupby(["component", "attribute"]):
+            tables[component] = self.table(component).copy()
+            tables[component].loc[rows["name"], attribute] = rows["value"].to_numpy()
+        return tables
+
+    def coordinates(self) -> pd.DataFrame:
+        places = self.table("Bus").loc[reader.electrical_buses(self.network), ["x", "y"]]
+        return places if places.to_numpy().any() else places * np.nan

@@ -1,0 +1,116 @@
+"""What an option does to a PyPSA line or transformer."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.toolboxes.base import assign, changes
+
+# PyPSA overwrites these wherever a type is set.
+FROM_TYPE = {
+    "Line": ["r", "x", "b"],
+    "Transformer": ["r", "x", "g", "b", "s_nom", "phase_shift", "tap_side", "tap_ratio"],
+}
+SHARED = ["r", "x", "g", "b", "s_nom", "s_max_pu", "num_parallel", "v_ang_min", "v_ang_max"]
+NUMBERS = {
+    "Line": [*SHARED, "length"],
+    "Transformer": [*SHARED, "phase_shift", "tap_ratio"],
+}
+
+
+def attributes(component: str) -> dict[str, type]:
+    found: dict[str, type] = dict.fromkeys(NUMBERS[component], float)
+    if component == "Transformer":
+        found |= {"tap_position": int, "tap_side": int, "model": str}
+    return found | {"type": str, "active": bool}
+
+
+def faults(component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
+    """For rows whose types are resolved."""
+    for column in ("r", "x", "g", "b", "s_nom", "s_max_pu", "num_parallel"):
+        yield rows[column].isna(), f"{column} is not a number"
+    yield (rows.r == 0) & (rows.x == 0), "zero impedance"
+    yield rows.s_max_pu <= 0, "s_max_pu must be above zero"
+    yield (rows.type != "") & (rows.num_parallel <= 0), "num_parallel must be above zero"
+    if component == "Transformer":
+        yield rows.s_nom <= 0, "s_nom must be above zero, as the impedance is per unit of it"
+        yield ~rows.model.isin(["t", "pi"]), "model must be 't' or 'pi'"
+    else:
+        yield rows.s_nom < 0, "s_nom is negative"
+
+
+class Resolver:
+    """Runs PyPSA's own type and per-unit arithmetic on rows, away from the user's network."""
+
+    def __init__(self, n: pypsa.Network) -> None:
+        self.n = n
+
+    @cached_property
+    def _scratch(self) -> pypsa.Network:
+        scratch = pypsa.Network(ignore_standard_types=True)
+        for component in ("Bus", "LineType", "TransformerType"):
+            scratch.c[component].static = self.n.c[component].static
+        return scratch
+
+    def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows as `n.pf()` would see them."""
+        if rows.empty:
+            return rows.copy()
+        table = self._scratch.c[component]
+        empty, work = table.static, rows.reset_index(drop=True)
+        stale = [c for c in FROM_TYPE[component] if c in ("r", "x", "g", "b", "s_nom")]
+        work.loc[work.type != "", stale] = 0.0  # or PyPSA warns that it overrides them
+        table.static = work
+        try:
+            self._scratch.calculate_dependent_values()
+            return table.static.set_axis(rows.index)
+        except ValueError as error:
+            raise UpgradeError(f"Cannot plan this network: {error}") from error
+        finally:
+            table.static = empty
+
+    def rebuilt(self, component: str, options: pd.DataFrame) -> pd.DataFrame:
+        """Each option's branch, with values that a later `n.pf()` leaves as they are."""
+        table = self.n.c[component].static
+        today = self.resolved(component, table.loc[options["name"]].set_axis(options.index))
+        values = dict(changes(options))
+        if not values:
+            return today
+        given = options.reindex(columns=list(attributes(component))).notna()
+        rows = today.copy()
+        for column in values.keys() - set(FROM_TYPE[component]):
+            assign(rows, values[column].index, column, values[column])
+        rows = self.resolved(component, rows)
+        typed = rows.type != ""
+        # PyPSA ignores num_parallel without a type, and never applies it to a rating.
+        more = rows.num_parallel / today.num_parallel.where(today.num_parallel > 0, 1.0)
+        more = more.where(given.num_parallel, 1.0)
+        keeps_type = typed & ~given[FROM_TYPE[component]].any(axis=1)
+        if component == "Line":
+            self._add_circuits(rows, more, typed, given)
+        else:
+            # A type fixes s_nom at one unit's, so several units are written out.
+            units = rows.num_parallel.where(typed & (given.type | given.num_parallel), 1.0)
+            rows["s_nom"] *= units.where(typed, more)
+            rows[["r", "x"]] = rows[["r", "x"]].mul(units, axis=0)
+            rows[["g", "b"]] = rows[["g", "b"]].div(units, axis=0)
+            keeps_type &= units == 1
+        for column in values.keys() & set(FROM_TYPE[component]):
+            assign(rows, values[column].index, column, values[column])
+        rows.loc[~keeps_type, "type"] = ""
+        return self.resolved(component, rows)
+
+    def _add_circuits(
+        self, rows: pd.DataFrame, more: pd.Series, typed: pd.Series, given: pd.DataFrame
+    ) -> None:
+        rows[["r", "x"]] = rows[["r", "x"]].div(more.where(~typed, 1.0), axis=0)
+        rows["b"] *= more.where(~typed, 1.0)
+        rows["g"] *= more.where(~given.g, 1.0)
+        amps = rows.type.map(self.n.c.line_types.static.i_nom).astype(float)
+        by_type = np.sqrt(3) * rows.v_nom * amps * rows.num_parallel
+        rating = by_type.where(given.type & typed, rows.s_nom * more)
+        rows["s_nom"] = rating.where(~given.s_nom, rows.s_nom)
