@@ -1,0 +1,1 @@
+"""Optimisation models and the bridges to linopy and the solvers."""

@@ -1,0 +1,52 @@
+"""A column for every variant and layout, tied to the candidates' binaries."""
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Ints
+from pypsa_upgrade.model.corridors import Corridors
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.physics.grid import Grid
+
+
+class Choices:
+    def __init__(self, problem: Problem, program: Program) -> None:
+        self.program, self.build, self.site = program, problem.build, problem.study.site
+        sites = self.site.max(initial=-1) + 1
+        self.one = int(program.add_columns(1.0, 1.0))
+        self.keep = program.add_columns(np.zeros(sites), 1.0, integer=True)
+        options = Terms.of(self.build).into(self.site, sites)
+        program.add("Upgrade-keep", options + Terms.of(self.keep), 1, 1)
+        self._merged: dict[bytes, Ints] = {}
+
+    def of_variants(self, grid: Grid) -> Ints:
+        today = np.full(len(grid.branches), self.one)
+        today[grid.variants.branch[len(today) :]] = self.keep[self.site]
+        return np.concatenate([today, self.build])
+
+    def of_layouts(self, corridors: Corridors) -> Ints:
+        members = self.of_variants(corridors.grid)[corridors.variant]
+        start = np.searchsorted(corridors.layout, np.arange(len(corridors.size) + 1))
+        columns = members[start[:-1]]
+        for at in np.unique(corridors.corridor[corridors.size > 1]):
+            first, last = corridors.first[at : at + 2]
+            columns[first:last] = self._merge(
+                members[start[first] : start[last]].reshape(last - first, -1)
+            )
+        return columns
+
+    def _merge(self, members: Ints) -> Ints:
+        """Columns for the layouts of parallel branches, each the product of its members'."""
+        members = members[:, (members != members[0]).any(axis=0)]
+        if members.shape[1] <= 1:
+            return members[:, 0] if members.size else np.array([self.one])
+        if (key := members.tobytes()) not in self._merged:
+            layouts = self.program.add_columns(np.zeros(len(members)), 1.0, integer=True)
+            variants, position = np.unique(members, return_inverse=True)
+            shares = Terms.of(np.repeat(layouts, members.shape[1])).into(
+                position.ravel(), len(variants)
+            )
+            self.program.add("Upgrade-layout", shares - Terms.of(variants), 0, 0)
+            self._merged[key] = layouts
+        return self._merged[key]

@@ -1,0 +1,124 @@
+"""Parallel branches merged into corridors, in the variables of the branch-flow model.
+
+A corridor runs from its parent, the end nearer a slack, to its child. Its state is
+`u = (w, P, Q, l)`: the child's squared voltage, the power delivered to the child, and the
+squared current that delivers it. Any voltage times a conjugate voltage or current is linear
+in `u`, whatever the taps, shifts and shunts. All that is nonconvex is `P^2 + Q^2 = w l`.
+"""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
+from pypsa_upgrade.model.nodes import Nodes
+
+MOST_LAYOUTS = 128  # of one corridor; further parallel branches form another
+
+
+def product(left: Complexes, right: Complexes) -> Complexes:
+    """The form in `u` of X conj(Z), each given as multiples of the child's V and I."""
+    (a, b), (c, d) = np.moveaxis(left, -1, 0), np.moveaxis(np.conj(right), -1, 0)
+    return np.stack([a * c, a * d + b * c, 1j * (a * d - b * c), b * d], axis=-1)
+
+
+class Corridors:
+    """Corridors in order of their distance from a slack.
+
+    A layout is one choice of variant for each branch of a corridor, and a member is one
+    variant in one layout.
+    """
+
+    def __init__(self, nodes: Nodes, usable: Bools) -> None:
+        self.grid = grid = nodes.grid
+        branches = np.flatnonzero(nodes.closable)
+        start, end = grid.ends[branches].T
+        graph = sparse.csr_array((np.ones(len(start)), (start, end)), (grid.n_nodes,) * 2)
+        roots = np.flatnonzero(nodes.slack)
+        depth = (
+            dijkstra(graph, False, roots, unweighted=True, min_only=True) if len(roots) else start
+        )
+        flipped = np.zeros(len(grid.branches), bool)
+        flipped[branches] = (depth[start] > depth[end]) | (
+            (depth[start] == depth[end]) & (start > end)
+        )
+        oriented = np.where(flipped[:, None], grid.ends[:, ::-1], grid.ends)
+        branches = branches[np.argsort(depth[oriented[branches, 1]], kind="stable")]
+        self._enumerate(branches, oriented, usable)
+        self.ends = oriented[np.array([group[0] for group in self.branches], int)]
+        self.first = np.searchsorted(self.corridor, np.arange(len(self.ends) + 1))
+        cuts = np.flatnonzero(np.diff(depth[self.ends[:, 1]], prepend=-1, append=np.inf))
+        self.levels = [slice(a, b) for a, b in itertools.pairwise(cuts.tolist())]
+        self.is_tree = len(self.ends) == (nodes.reachable & ~nodes.slack).sum()
+        self._derive_forms(flipped[grid.variants.branch[self.variant]])
+
+    def _enumerate(self, branches: Ints, oriented: Ints, usable: Bools) -> None:
+        choices = defaultdict(list)
+        for variant in np.flatnonzero(usable).tolist():
+            choices[self.grid.variants.branch[variant]].append(variant)
+        self.branches: list[list[int]] = []
+        latest: dict[tuple[int, int], list[int]] = {}
+        for branch, (parent, child) in zip(
+            branches.tolist(), oriented[branches].tolist(), strict=True
+        ):
+            group = latest.get((parent, child))
+            if group and np.prod([len(choices[b]) for b in [*group, branch]]) <= MOST_LAYOUTS:
+                group.append(branch)
+            else:
+                latest[parent, child] = [branch]
+                self.branches.append(latest[parent, child])
+        layouts = [
+            (at, variants)
+            for at, group in enumerate(self.branches)
+            for variants in itertools.product(*(choices[branch] for branch in group))
+        ]
+        self.corridor = np.array([at for at, _ in layouts], int)
+        self.variant = np.array([v for _, variants in layouts for v in variants], int)
+        self.size = np.array([len(variants) for _, variants in layouts], int)
+        self.layout = np.repeat(np.arange(len(layouts)), self.size)
+
+    def _derive_forms(self, flipped: Bools) -> None:
+        variants = self.grid.variants
+        self.closed = variants.active[self.variant]  # per member
+        own = variants.admittance[self.variant] * self.closed[:, None, None]
+        total = np.zeros((len(self.corridor), 2, 2), complex)
+        np.add.at(total, self.layout, np.where(flipped[:, None, None], own[:, ::-1, ::-1], own))
+        self.open = np.bincount(self.layout, self.closed, len(total)) == 0
+        across = np.where(self.open, np.inf, total[:, 1, 0])
+        child = np.broadcast_to([1 + 0j, 0], (len(total), 2))
+        self.parent_voltage = parent = np.column_stack([-total[:, 1, 1] / across, -1 / across])
+        drawn = product(parent, total[:, 0, 0, None] * parent + total[:, 0, 1, None] * child)
+        # [layout, (w, P, Q) at the parent, u]
+        self.parent = np.stack([product(parent, parent).real, drawn.real, drawn.imag], axis=1)
+        self.cross = product(parent, child)
+        self.child_end = 1 - flipped.astype(int)  # per member: which end of its branch
+        voltage = np.stack([parent[self.layout], child[self.layout]], axis=1)
+        voltage = np.where(flipped[:, None, None], voltage[:, ::-1], voltage)
+        current = own @ voltage
+        # [member, end of its branch, u]
+        self.current = product(current, current).real
+        self.power = product(voltage, current)
+        turn = np.exp(-1j * variants.shift[self.variant])[:, None]
+        self.angle = product(voltage[:, 0], voltage[:, 1]) * turn
+
+    def layouts_of(self, chosen: Ints) -> Ints:
+        """Each corridor's layout, given each branch's variant."""
+        matches = chosen[self.grid.variants.branch[self.variant]] == self.variant
+        return np.flatnonzero(np.bincount(self.layout, matches, len(self.size)) == self.size)
+
+    def state(self, layouts: Ints, voltage: Complexes) -> Floats:
+        """The state of closed corridors in a solved power flow, [corridor, u]."""
+        parent, child = voltage[self.ends.T]
+        a, b = self.parent_voltage[layouts].T
+        current = np.divide(parent - a * child, b, out=np.zeros_like(b), where=b != 0)
+        power = child * np.conj(current)
+        return np.column_stack([abs(child) ** 2, power.real, power.imag, abs(current) ** 2])
+
+    def angle_forms(self, members: Ints, margin: float) -> Floats:
+        """Forms that are at most zero within the members' angle limits, [member, side, u]."""
+        limits = self.grid.variants.angle[self.variant[members]] + [-margin, margin]
+        turned = self.angle[members, None] * np.exp(-1j * limits)[:, :, None]
+        return turned.imag * np.array([-1, 1])[:, None]

@@ -1,0 +1,204 @@
+"""The bus side of every network model: supply, voltage control and power balance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.physics.grid import NO_SLACK
+from pypsa_upgrade.physics.study import INTACT, Situation
+
+
+class Case(NamedTuple):
+    """One snapshot of one situation in a model, and how its columns and rows are named."""
+
+    row: int
+    square: Terms  # each node's squared voltage
+    drawn: Terms  # the complex power that the branches draw at each node
+    intact_square: Terms | None  # the same snapshot without the outage, under free dispatch
+    closed: Callable[[], tuple[Terms, Floats]]  # terms and a constant: 1 for a closed branch
+    columns: Callable[[str, Ints, Floats, Floats, bool], Ints]  # name, nodes, bounds, integer
+    rows: Callable[[str, Ints, Terms, Floats | float, Floats | float], None]
+
+
+class Nodes:
+    """What can be said of each node of one situation before a plan is chosen.
+
+    Every limit is widened by `margin`.
+    """
+
+    def __init__(
+        self, problem: Problem, situation: Situation, usable: Bools, margin: float
+    ) -> None:
+        self.problem, self.margin = problem, margin
+        self.grid = grid = problem.study.grid(situation)
+        self.in_outage = situation.outage != INTACT
+        variants, count = grid.variants, len(grid.branches)
+        may_close = np.bincount(variants.branch, usable & variants.active, count) > 0
+        may_open = np.bincount(variants.branch, usable & ~variants.active, count) > 0
+        _, best_possible = grid.islands(may_close)
+        self.island, best_certain = grid.islands(may_close & ~may_open)
+        self.reachable = best_possible != NO_SLACK
+        self.closable = may_close & self.reachable[grid.ends[:, 0]]
+        self.switchable = self.closable & may_open
+        loaded = grid.node_of[grid.needs_supply]
+        self.stranded_load = not self.reachable[loaded].all()
+        energised = (best_certain != NO_SLACK) | np.isin(self.island, self.island[loaded])
+        self.optional = self.reachable & ~energised
+        source = grid.slack_rank != NO_SLACK
+        self.slack = source & (grid.slack_rank == best_possible)
+        self.maybe_slack = source & (grid.slack_rank == best_certain) & ~self.slack
+        self.controlled = (grid.holds_voltage | self.slack) & self.reachable
+        self.pinned = self.controlled.copy()
+        if problem.dispatch is not None:
+            self.pinned[grid.node_of[np.flatnonzero(problem.dispatch.moves_voltage)]] = False
+        ones = np.ones(problem.program.width)
+        self.moves = problem.at_nodes(grid, np.zeros(1, int), ones)[0] > 0
+        # [P or Q, node]: where a power flow adds whatever is needed
+        balances = self.in_outage | ~self.moves[0]
+        self.endless = np.stack([self.slack & balances, self.controlled & ~self.moves[1]])
+        self.endless_if_slack = self.maybe_slack & np.stack([balances, ~self.moves[1]])
+
+    def band(self, rows: Ints) -> tuple[Floats, Floats]:
+        """Bounds on the voltage of an energised node, [node, snapshot]."""
+        low, high = self.grid.node_band(rows)
+        held, pinned = np.abs(self.grid.v_set[rows]).T, self.pinned[:, None]
+        # A set point within the tolerance of its band holds, whatever the margin.
+        inside = pinned & (held >= low - 1e-6) & (held <= high + 1e-6)
+        low, high = np.maximum(low - self.margin, 0), high + self.margin
+        low, high = (
+            np.where(pinned, np.maximum(low, held), low),
+            np.where(pinned, np.minimum(high, held), high),
+        )
+        reachable = self.reachable[:, None]
+        return np.where(inside, held, low) * reachable, np.where(inside, held, high) * reachable
+
+    def voltage_range(self, rows: Ints) -> tuple[Floats, Floats]:
+        """As `band`, but down to zero where a node may stay without supply."""
+        low, high = self.band(rows)
+        return low * ~self.optional[:, None], high
+
+    def allowed_flow(self, rows: Ints, variants: Ints) -> Floats:
+        """The current or power that each variant may carry, [variant, end, snapshot]."""
+        share = self.grid.limits(rows, variants).T * (1 + self.margin)
+        return self.grid.variants.rating[variants][:, :, None] * share[:, None, :]
+
+    def largest_power(self, row: int) -> Floats:
+        """A bound on the apparent power at each end of each variant, [variant, end]."""
+        grid, rows = self.grid, np.array([row])
+        voltage = self.band(rows)[1][grid.ends[grid.variants.branch], 0]
+        driven = voltage * np.einsum("vij,vj->vi", np.abs(grid.variants.admittance), voltage)
+        allowed = self.allowed_flow(rows, np.arange(len(voltage)))[..., 0]
+        per_unit = np.where(grid.apparent[grid.variants.branch, None], 1, np.maximum(voltage, 1e-9))
+        return np.minimum(driven, allowed * per_unit) * grid.variants.active[:, None]
+
+    def supply_range(self, rows: Ints) -> tuple[Floats, Floats]:
+        """Bounds on the power added at each node, [node, (P, Q), snapshot]."""
+        endless = (self.endless | self.endless_if_slack).T[:, :, None]
+        if self.problem.dispatch is None:
+            low = high = np.zeros((self.grid.n_nodes, 2, len(rows)))
+        else:
+            low, high = (
+                self.problem.at_nodes(self.grid, rows, b).T for b in self.problem.column_bounds
+            )
+        return np.where(endless, -np.inf, low), np.where(endless, np.inf, high)
+
+    def define_balance(self, case: Case) -> None:
+        """drawn + power + current * |v| + shunt * |v|^2 = supply, at every node."""
+        grid, row = self.grid, case.row
+        total = case.drawn + case.square * grid.shunt[row] + self._current_demand(case)
+        total += self._define_energised(case) * grid.power[row]
+        fixed = grid.power[row] * (self.reachable & ~self.optional)
+        supply = self._supply(case)
+        moving = self.moves.any(axis=0)
+        # An outage may cut a unit off, and then its dispatch says nothing about this node.
+        unknown = self.in_outage & moving & (self.optional | ~self.reachable)
+        for part, (name, terms, demand) in enumerate(
+            (("active", total.real, fixed.real), ("reactive", total.imag, fixed.imag))
+        ):
+            at = np.flatnonzero(
+                (self.reachable | self.moves[part]) & ~self.endless[part] & ~unknown
+            )
+            case.rows(f"{name}_balance", at, (terms - supply[part])[at], -demand[at], -demand[at])
+        if case.intact_square is not None:
+            at = np.flatnonzero(self.controlled & ~self.pinned & ~self.optional)
+            case.rows("set_point", at, (case.square - case.intact_square)[at], 0.0, 0.0)
+        if self.stranded_load:
+            case.rows("supply", np.zeros(1, int), Terms.of(np.full(1, -1)), 1.0, 1.0)
+
+    def _spread(self, columns: Ints, nodes: Ints) -> Terms:
+        return Terms.of(columns).into(nodes, self.grid.n_nodes)
+
+    def _current_demand(self, case: Case) -> Terms:
+        """Constant-current loads need the voltage itself, not only its square."""
+        at = np.flatnonzero((self.grid.current[case.row] != 0) & self.reachable)
+        low, high = (side[at, 0] for side in self.voltage_range(np.array([case.row])))
+        magnitude = case.columns("v_mag", at, low, np.maximum(low, high), False)
+        squared = Terms.of(magnitude, times=magnitude)
+        case.rows("v_mag_square", at, squared - case.square[at], 0.0, 0.0)
+        for name, (a, b) in {"low": (low, low), "high": (high, high), "chord": (low, high)}.items():
+            line = case.square[at] - Terms.of(magnitude, a + b)
+            sides = (-np.inf, -a * b) if name == "chord" else (-a * b, np.inf)
+            case.rows(f"v_mag_{name}", at, line, *sides)
+        return self._spread(magnitude, at) * self.grid.current[case.row]
+
+    def _define_energised(self, case: Case) -> Terms:
+        """A binary for each node that a plan may leave without supply."""
+        at = np.flatnonzero(self.optional)
+        on = case.columns("energised", at, np.zeros(len(at)), np.ones(len(at)), True)
+        low, high = (side[at, 0] ** 2 for side in self.band(np.array([case.row])))
+        case.rows("energised_floor", at, case.square[at] - Terms.of(on, low), 0.0, np.inf)
+        case.rows("energised_ceiling", at, case.square[at] - Terms.of(on, high), -np.inf, 0.0)
+        return self._spread(on, at)
+
+    def _supply(self, case: Case) -> list[Terms]:
+        grid, rows = self.grid, np.array([case.row])
+        columns = self.problem.moving_supply(grid, rows)[0]
+        node_of = grid.node_of[: columns.shape[1]]
+        supply = [self._spread(part, node_of) for part in columns]
+        if self.in_outage:  # voltage control answers the outage with other reactive power
+            answers = self.controlled & self.moves[1]
+            at = np.flatnonzero(answers)
+            low, high = (side[at, 1, 0] for side in self.supply_range(rows))
+            supply[1] = supply[1] * ~answers + self._spread(
+                case.columns("q", at, low, high, False), at
+            )
+        if self.endless_if_slack.any():
+            extra = self._define_island_slacks(case)
+            supply = [own + more for own, more in zip(supply, extra, strict=True)]
+        return supply
+
+    def _define_island_slacks(self, case: Case) -> list[Terms]:
+        """A generator is a slack only while no line joins its island to a better slack."""
+        grid, size = self.grid, self.grid.n_nodes
+        _, first = np.unique(self.island, return_index=True)
+        main = np.isin(np.arange(len(first)), self.island[self.slack]) * 1.0
+        joined = case.columns("joined", first, main, np.ones(len(first)), False)[self.island]
+        links, (closed, closed_today) = np.flatnonzero(self.switchable), case.closed()
+        for name, (a, b) in (
+            ("forward", grid.ends[links].T),
+            ("backward", grid.ends[links].T[::-1]),
+        ):
+            step = Terms.of(joined[a]) - Terms.of(joined[b]) + closed[links]
+            case.rows(f"joined_{name}", a, step, -np.inf, 1 - closed_today[links])
+        at_ends = grid.ends[grid.variants.branch].ravel()
+        reach = np.bincount(at_ends, self.largest_power(case.row).ravel(), size)
+        reach += 4 * sum(np.abs(part[case.row]) for part in (grid.power, grid.current, grid.shunt))
+        if self.problem.dispatch is not None:
+            rows = np.array([case.row])
+            bounds = [
+                self.problem.at_nodes(grid, rows, b)[0, 0] for b in self.problem.column_bounds
+            ]
+            reach += np.minimum(np.abs(bounds).max(axis=0), 2 * reach.sum())
+        extra = []
+        for name, where in zip(("p_slack", "q_slack"), self.endless_if_slack, strict=True):
+            at = np.flatnonzero(where)
+            power = case.columns(name, at, -reach[at], reach[at], False)
+            for side, sign in (("ceiling", 1), ("floor", -1)):
+                gated = Terms.of(power, sign) + Terms.of(joined[at], reach[at])
+                case.rows(f"{name}_{side}", at, gated, -np.inf, reach[at])
+            extra.append(self._spread(power, at))
+        return extra

@@ -1,0 +1,47 @@
+"""A study together with everything that is not grid physics: costs, rules and dispatch."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.model.dispatch import Dispatch
+from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.physics.grid import Grid, sum_at
+from pypsa_upgrade.physics.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    study: Study
+    program: Program
+    build: Ints  # each candidate's binary
+    dispatch: Dispatch | None = None
+
+    @cached_property
+    def column_bounds(self) -> tuple[Floats, Floats]:
+        return self.program.implied_bounds()
+
+    def built(self, solution: Floats) -> Bools:
+        return solution[self.build] > 0.5
+
+    def moving_supply(self, grid: Grid, rows: Ints) -> Ints:
+        """The columns of the supply that moves, [snapshot, (P, Q), toolbox bus]; -1 for none."""
+        if self.dispatch is None:
+            return np.zeros((len(rows), 2, 0), int)
+        snapshots = grid.snapshots[rows]
+        return np.stack([self.dispatch.p[snapshots], self.dispatch.q[snapshots]], axis=1)
+
+    def at_nodes(self, grid: Grid, rows: Ints, values: Floats) -> Floats:
+        """Given a value for each column, the sums over the moving supply: [snapshot, 2, node]."""
+        columns = self.moving_supply(grid, rows)
+        picked = np.append(values, 0.0)[columns].reshape(2 * len(rows), columns.shape[-1])
+        sums = sum_at(picked, grid.node_of[: columns.shape[-1]], grid.n_nodes)
+        return sums.reshape(len(rows), 2, grid.n_nodes)
+
+    def other_than(self, built: Bools) -> tuple[Terms, float]:
+        """The row, and its upper side, that every plan but this one satisfies."""
+        differs = np.where(built, 1.0, -1.0) * ~np.isin(self.study.site, self.study.site[built])
+        return Terms.of(self.build[None], (differs + built)[None]), float(built.sum() - 1)

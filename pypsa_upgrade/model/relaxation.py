@@ -1,0 +1,196 @@
+"""A MILP that every sound plan satisfies. It grows by cases and cuts as plans fail."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.model import radial
+from pypsa_upgrade.model.boxes import Boxes, span
+from pypsa_upgrade.model.choices import Choices
+from pypsa_upgrade.model.corridors import Corridors
+from pypsa_upgrade.model.cycles import cycle_matrix
+from pypsa_upgrade.model.hull import Hull
+from pypsa_upgrade.model.linopy_bridge import SQUARES
+from pypsa_upgrade.model.nodes import Nodes
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.solvers.highs import LinearRelaxation
+from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.physics.limits import ANGLE, LOADING, SUPPLY, TOLERANCE, VOLTAGE
+from pypsa_upgrade.physics.powerflow import Circuit
+from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Situation
+
+CUTS_PER_CASE = 16
+
+
+class Part:
+    """One situation's share of the relaxation."""
+
+    def __init__(self, nodes: Nodes, usable: Bools, choices: Choices) -> None:
+        self.nodes, self.corridors = nodes, Corridors(nodes, usable)
+        self.columns = choices.of_layouts(self.corridors)
+        self.boxes: dict[int, tuple[Boxes, int]] = {}  # by row, with its place in the batch
+        self.hulls: dict[int, Hull] = {}
+
+    @cached_property
+    def cycles(self) -> sparse.csr_array:
+        corridors = self.corridors
+        may_open = np.bincount(corridors.corridor, corridors.open, len(corridors.ends)) > 0
+        return cycle_matrix(corridors.ends, np.flatnonzero(self.nodes.slack), may_open)
+
+
+class Relaxation:
+    """Limits are widened by `margin`. With `only`, the model of that one plan.
+
+    With `flows`, radial grids too get flow variables.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        margin: float = TOLERANCE,
+        only: Bools | None = None,
+        flows: bool = False,
+    ) -> None:
+        self.problem, self.margin, self.only = problem, margin, only
+        self.flows = flows or only is not None
+        self.program = problem.program.copy()
+        self.choices = Choices(problem, self.program)
+        self.parts: dict[Situation, Part] = {}
+        self.impossible = False  # proven without a solver
+        if only is not None:
+            self.program.fix(problem.build, only)
+
+    @property
+    def hulls(self) -> list[Hull]:
+        return [hull for part in self.parts.values() for hull in part.hulls.values()]
+
+    def include(self, cases: Cases) -> bool:
+        """Add the cases that are not in yet; whether there were any."""
+        added = False
+        for situation, rows in cases.items():
+            part = self._part(situation)
+            new = np.array([row for row in rows if row not in part.boxes], int)
+            self.impossible |= part.nodes.stranded_load
+            if len(new) and not self.impossible:
+                self._add_cases(situation, part, new)
+                added = True
+        return added
+
+    def _part(self, situation: Situation) -> Part:
+        if situation not in self.parts:
+            grid = self.problem.study.grid(situation)
+            usable = np.ones(len(grid.variants.branch), bool)
+            if self.only is not None:
+                usable = np.isin(np.arange(len(usable)), grid.chosen(self.only))
+            nodes = Nodes(self.problem, situation, usable, self.margin)
+            self.parts[situation] = Part(nodes, usable, self.choices)
+        return self.parts[situation]
+
+    def _add_cases(self, situation: Situation, part: Part, rows: Ints) -> None:
+        boxes = Boxes(part.nodes, part.corridors, rows, self.program.upper[part.columns] > 0)
+        if not boxes.possible:
+            self.impossible = True
+            return
+        self.program.upper[part.columns[~boxes.alive]] = 0
+        part.boxes |= {row: (boxes, at) for at, row in enumerate(rows.tolist())}
+        if radial.applies(boxes) and not self.flows:
+            least, most = span(radial.drop_forms(boxes), boxes.low, boxes.high)
+            for at in range(len(rows)):
+                drops = least[:, 0, at], most[:, 0, at]
+                radial.define_voltage_chains(self.program, boxes, part.columns, drops, at)
+            return
+        shares_dispatch = self.problem.dispatch is not None and situation.outage != INTACT
+        for at, row in enumerate(rows.tolist()):
+            intact = (
+                self.parts[situation._replace(outage=INTACT)].hulls[row]
+                if shares_dispatch
+                else None
+            )
+            part.hulls[row] = Hull(self.program, boxes, at, part.columns, part.cycles, intact)
+
+    def exclude(self, built: Bools) -> None:
+        terms, upper = self.problem.other_than(built)
+        self.program.add("Upgrade-exclusion", terms, upper=upper)
+
+    def learn(self, built: Bools, breaches: list[Breach]) -> None:
+        """Add rows that explain why this plan fails, and so rule out others like it."""
+        self.require_supply(built, breaches)
+        by_case: dict[Situation, dict[int, list[Breach]]] = {}
+        for breach in breaches:
+            if breach.kind != SUPPLY:
+                by_case.setdefault(breach.situation, {}).setdefault(breach.row, []).append(breach)
+        cases = {situation: list(rows) for situation, rows in by_case.items()}
+        self.include(cases)
+        for situation, circuit, rows, voltages in self.problem.study.flows(built, cases):
+            for row, voltage in zip(rows.tolist(), voltages, strict=True):
+                if not self.impossible and not np.isnan(voltage).any():
+                    self._learn_case(
+                        self.parts[situation], circuit, row, voltage, by_case[situation][row]
+                    )
+
+    def _learn_case(
+        self, part: Part, circuit: Circuit, row: int, voltage: Complexes, breaches: list[Breach]
+    ) -> None:
+        layouts = part.corridors.layouts_of(circuit.chosen)
+        if row in part.hulls:
+            part.hulls[row].touch(layouts, voltage)
+        elif not part.corridors.open[layouts].any():
+            boxes, at = part.boxes[row]
+            slopes = radial.Slopes(boxes, at, layouts, voltage)
+            picked = _distinct(part.corridors, breaches)
+            targets = [radial.target_of(boxes, breach, layouts, slopes.state) for breach in picked]
+            if found := [target for target in targets if target is not None]:
+                slopes.define_cuts(self.program, part.columns, found)
+
+    def require_supply(self, built: Bools, breaches: list[Breach]) -> None:
+        """An island with load and no source needs a closed branch across its border."""
+        lost: dict[Situation, list[int]] = {}
+        for breach in breaches:
+            if breach.kind == SUPPLY:
+                lost.setdefault(breach.situation, []).append(breach.element)
+        for situation, buses in lost.items():
+            grid = self.problem.study.grid(situation)
+            island, columns = Circuit(grid, built).island, self.choices.of_variants(grid)
+            start, end = island[grid.ends[grid.variants.branch]].T
+            for cut_off in np.unique(island[grid.node_of[buses]]):
+                crossing = grid.variants.active & ((start == cut_off) != (end == cut_off))
+                self.impossible |= not crossing.any()
+                self.program.add("Upgrade-supply", Terms.of(columns[crossing][None]), lower=1)
+
+    def separate(self, solution: Floats, depth: float) -> int:
+        """Cut a point off the convex rows that are only approximated; the number of cuts."""
+        count = sum(hull.separate(solution, depth) for hull in self.hulls)
+        for block in [block for block in self.program.blocks if block.name == SQUARES]:
+            terms = block.terms
+            value, square = terms.first[terms.second != LINEAR], terms.first[terms.second == LINEAR]
+            at = solution[value]
+            short = at**2 - solution[square] > depth * 1e-2 * (at**2 + 1e-6)
+            tangents = Terms.of(value, 2 * at) - Terms.of(square)
+            self.program.add("Objective-tangent", tangents[short], upper=at[short] ** 2)
+            count += int(short.sum())
+        return count
+
+    def strengthen(self, clock: Clock, depth: float = 3e-3, rounds: int = 12) -> Floats | None:
+        """Add tangents until the linear relaxation respects the cones; its last optimum."""
+        relaxed, solution = LinearRelaxation(self.program, clock), None
+        for _ in range(rounds):
+            solution = relaxed.minimise()
+            if solution is None or not self.separate(solution, depth):
+                break
+        return solution
+
+
+def _distinct(corridors: Corridors, breaches: list[Breach]) -> list[Breach]:
+    """The worst breaches, less those at a bus whose neighbour is worse off."""
+    node_of = corridors.grid.node_of
+    excess = np.zeros(corridors.grid.n_nodes)
+    voltages = [breach for breach in breaches if breach.kind == VOLTAGE]
+    np.maximum.at(excess, [node_of[b.element] for b in voltages], [b.excess for b in voltages])
+    nearby = excess.copy()
+    np.maximum.at(nearby, corridors.ends, excess[corridors.ends[:, ::-1]])
+    peaks = [breach for breach in voltages if breach.excess >= nearby[node_of[breach.element]]]
+    overloads = [breach for breach in breaches if breach.kind in (LOADING, ANGLE)]
+    return peaks[:CUTS_PER_CASE] + overloads[:CUTS_PER_CASE]

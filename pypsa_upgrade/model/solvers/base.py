@@ -1,0 +1,43 @@
+"""What every solver is asked, and what it answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.model.program import Program
+
+
+@dataclass(frozen=True)
+class Request:
+    gap: float
+    cutoff: float = np.inf  # only solutions below it are of interest
+    nodes: int | None = None  # a limit on work that, unlike time, repeats exactly
+    start: Floats | None = None  # values of the first columns, which the solver completes
+    tolerance: float = 1e-6  # on each row
+    enough: Callable[[float], bool] = lambda bound: False  # is told each bound; True stops
+    on_solution: Callable[[Floats], None] | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    bound: float  # proven, and at most the cutoff
+    finished: bool  # the gap is closed, or nothing lies below the cutoff
+    solutions: list[Floats] = field(default_factory=list)  # the best first
+
+
+class Solver(ABC):
+    quadratic: ClassVar[bool] = True  # if not, it solves the program without quadratic rows
+
+    def __init__(self, options: dict[str, Any], clock: Clock) -> None:
+        self.options, self.clock = options, clock
+
+    @abstractmethod
+    def solve(self, program: Program, request: Request) -> Outcome: ...
+
+
+UNBOUNDED = "The objective has no lower bound: give every unit with a price a power limit"

@@ -1,0 +1,123 @@
+"""SCIP, which solves nonconvex quadratic rows to global optimality."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyscipopt.scip import Expr, ExprCons, Term
+
+from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.model.solvers.base import UNBOUNDED, Outcome, Request, Solver
+
+KEPT_SOLUTIONS = 5
+
+
+def _side(value: float) -> float | None:
+    return value if np.isfinite(value) else None
+
+
+def _loaded(
+    program: Program, columns: Sequence[str] | None = None, rows: Sequence[str] | None = None
+) -> tuple[Any, list[Any]]:
+    model = pyscipopt.Model()
+    model.hideOutput()
+    described = zip(program.integer, program.lower, program.upper, program.cost, strict=True)
+    x = [
+        model.addVar(
+            columns[at] if columns else "", "CI"[int(whole)], _side(low), _side(high), cost
+        )
+        for at, (whole, low, high, cost) in enumerate(described)
+    ]
+    model.addObjoffset(program.constant)
+    alone = [Term(variable) for variable in x]
+    block, width = program.rows(), program.width
+    linear, quadratic = block.terms.linear(width), block.terms.quadratic(width)
+    for at, (low, high) in enumerate(zip(block.lower.tolist(), block.upper.tolist(), strict=True)):
+        span = slice(linear.indptr[at], linear.indptr[at + 1])
+        terms = dict(zip([alone[i] for i in linear.indices[span]], linear.data[span], strict=True))
+        for entry in range(quadratic.indptr[at], quadratic.indptr[at + 1]):
+            first, second = divmod(int(quadratic.indices[entry]), width)
+            terms[Term(x[first], x[second])] = quadratic.data[entry]
+        model.addCons(ExprCons(Expr(terms), _side(low), _side(high)), rows[at] if rows else "")
+    return model, x
+
+
+def write(program: Program, path: Path, columns: Sequence[str], rows: Sequence[str]) -> None:
+    """In the format that the path's suffix names."""
+    _loaded(program, columns, rows)[0].writeProblem(str(path), verbose=False)
+
+
+class _Watch(pyscipopt.Eventhdlr):
+    """Runs Python now and then, so that bounds are reported and Ctrl-C is seen."""
+
+    def __init__(self, solver: Solver, request: Request, x: list[Any]) -> None:
+        self.solver, self.request, self.x = solver, request, x
+
+    def eventinit(self) -> None:
+        events = pyscipopt.SCIP_EVENTTYPE
+        for event in (events.NODESOLVED, events.ROWADDEDLP, events.BESTSOLFOUND):
+            self.model.catchEvent(event, self)
+
+    def eventexec(self, event: Any) -> None:
+        model, request, events = self.model, self.request, pyscipopt.SCIP_EVENTTYPE
+        if model.getStage() != pyscipopt.SCIP_STAGE.SOLVING:
+            return
+        if event.getType() & events.BESTSOLFOUND and request.on_solution is not None:
+            request.on_solution(_values(model.getBestSol(), self.x))
+        solved = event.getType() & events.NODESOLVED
+        enough = solved and request.enough(min(_bound(model), request.cutoff))
+        if enough or self.solver.clock.expired:
+            model.interruptSolve()
+
+
+def _values(solution: Any, x: list[Any]) -> Floats:
+    return np.array([solution[variable] for variable in x])
+
+
+def _bound(model: Any) -> float:
+    bound = model.getDualbound()
+    return -np.inf if model.isInfinity(abs(bound)) else bound
+
+
+class Scip(Solver):
+    def solve(self, program: Program, request: Request) -> Outcome:
+        model, x = _loaded(program)
+        settings = {
+            "limits/gap": request.gap,
+            "limits/time": min(self.clock.remaining, 1e20),
+            "limits/totalnodes": request.nodes or -1,
+            "misc/catchctrlc": False,
+            "numerics/feastol": request.tolerance,
+        }
+        for key, value in (settings | self.options).items():
+            try:
+                model.setParam(key, value)
+            except (LookupError, ValueError, TypeError) as error:
+                raise UpgradeError(
+                    f"solver_options: SCIP does not accept {key}={value!r}"
+                ) from error
+        if np.isfinite(request.cutoff):
+            model.setObjlimit(request.cutoff)
+        if request.start is not None:
+            whole = len(request.start) == len(x)
+            start = model.createSol() if whole else model.createPartialSol()
+            for variable, value in zip(x, request.start, strict=False):
+                model.setSolVal(start, variable, value)
+            model.addSol(start)
+        model.includeEventhdlr(_Watch(self, request, x), "watch", "")
+        model.optimizeNogil()
+        status = model.getStatus()
+        if status == "unbounded":
+            raise UpgradeError(UNBOUNDED)
+        found = [_values(solution, x) for solution in model.getSols()[:KEPT_SOLUTIONS]]
+        bound = np.inf if status == "infeasible" else _bound(model)
+        model.freeProb()
+        finished = status in ("optimal", "gaplimit", "infeasible")
+        return Outcome(min(bound, request.cutoff), finished, found)
+
+
+SOLVER = Scip

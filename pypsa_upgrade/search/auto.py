@@ -1,0 +1,182 @@
+"""The search behind `method="auto"`.
+
+A relaxation proposes its cheapest plan and so gives the bound. A plan that fails teaches it
+more, and is repaired into a sound one. The two meet at the optimum.
+"""
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.relaxation import Relaxation
+from pypsa_upgrade.model.solvers.base import Request, Solver
+from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
+from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.search import exact, linearised
+from pypsa_upgrade.search.board import Board, relative_gap
+from pypsa_upgrade.search.local import LocalSearch
+from pypsa_upgrade.search.operation import operated
+from pypsa_upgrade.search.pruning import pruned
+from pypsa_upgrade.search.referee import Referee, Rules
+
+LARGE_NODES = 600  # beyond it, estimating every move costs more than a MILP
+MANY_SITES = 15  # up to it, a mesh is solved sooner than searched
+PROPOSALS = 3  # looked at from each solve
+PATIENCE = 40
+
+
+class Search:
+    def __init__(
+        self, problem: Problem, board: Board, master: Solver, exact_solver: Solver
+    ) -> None:
+        self.problem, self.board, self.clock = problem, board, board.clock
+        self.master, self.exact_solver = master, exact_solver
+        self.study, self.rules = problem.study, Rules(problem, master)
+        self.relaxation = Relaxation(problem)
+        self.free = problem.dispatch is not None
+        self.referee = Referee(self.study, self.study.cases(outages=False) if self.free else None)
+        self.local = LocalSearch(self.referee, self.rules, self.clock)
+        self.large = self.study.grids[0].n_nodes > LARGE_NODES
+        self.inquiries: dict[bytes, exact.Inquiry] = {}
+        self.master_bound = board.bound
+        self._repaired: set[bytes] = set()
+        self._looseness = 0.25  # the share of the open gap that one solve may leave
+        self._strengthened = 0
+
+    def run(self, rounds: float = np.inf, nodes: int | None = None) -> None:
+        self._start()
+        while rounds > 0 and not self.board.done:
+            rounds -= 1
+            waiting = [
+                i
+                for i in self.inquiries.values()
+                if not (i.finished or self.board.settles(i.bound))
+            ]
+            lowest = min(waiting, key=lambda inquiry: inquiry.bound, default=None)
+            master_open = not self.board.settles(self.master_bound)
+            # Cheap looks at many plans come before a long look at one.
+            if lowest and not (master_open and lowest.nodes > 10 * len(self.inquiries)):
+                self._pursue(lowest)
+            elif not (master_open and self._solve_master(nodes)):
+                break
+            self._prove(self.master_bound)
+
+    def _prove(self, bound: float) -> bool:
+        """Take a bound on the plans that the master covers; whether it settles them."""
+        self.master_bound = max(self.master_bound, np.inf if self.relaxation.impossible else bound)
+        self.board.prove(min([self.master_bound, *(i.bound for i in self.inquiries.values())]))
+        return self.board.settles(self.master_bound)
+
+    def _start(self) -> None:
+        nothing = self.study.nothing
+        if self.free:
+            self.relaxation.include(self.referee.watched)
+        elif breaches := self.referee.breaches(nothing):
+            self._first_plans(breaches)
+        else:
+            self._offer(nothing)
+        self._prove(-np.inf)
+
+    def _first_plans(self, breaches: list[Breach]) -> None:
+        nothing, board = self.study.nothing, self.board
+        self.relaxation.learn(nothing, breaches)
+        if self.relaxation.impossible:
+            return
+        self._repair(nothing)
+        if board.best is None:
+            self._repair(self.local.strongest())
+        if board.best is not None and self._hard_mesh:
+            for built in self.local.wander(board.best.built, PATIENCE):
+                self._offer(built)
+
+    @property
+    def _hard_mesh(self) -> bool:
+        return bool(self.relaxation.hulls) and self.local.sites > MANY_SITES and not self.free
+
+    def _offer(self, built: Bools | None) -> None:
+        """For a plan that holds."""
+        if built is None or (solution := self.rules.complete(built)) is None:
+            return
+        if self.board.value(solution) < self.board.cutoff:
+            self.board.offer(pruned(built, solution, self.referee, self.rules, self.clock))
+
+    def _repair(self, built: Bools) -> None:
+        if built.tobytes() in self._repaired:
+            return
+        self._repaired.add(built.tobytes())
+        if self.large and not self.relaxation.hulls:
+            gap = float(np.clip(self.board.gap / 8, self.board.target_gap, 0.01))
+            self._offer(
+                linearised.plan_near(built, self.relaxation, self.referee, self.master, gap)
+            )
+        elif (found := self.local.settle(built, ceiling=self.board.cutoff)) is not None:
+            self._offer(found if not self.rules.cost @ found >= self.board.cutoff else None)
+
+    def _solve_master(self, nodes: int | None) -> bool:
+        """False if the solver gave up for a reason other than time."""
+        relaxation, board = self.relaxation, self.board
+        if len(relaxation.hulls) > self._strengthened:
+            self._strengthened = len(relaxation.hulls)
+            if (point := relaxation.strengthen(self.clock)) is not None:
+                self._prove(board.value(point))
+        open_gap = min(relative_gap(board.objective, self.master_bound), 0.08)
+        gap = max(self._looseness * open_gap, board.target_gap / 2)
+        start = board.best.solution if board.best is not None and not self.free else None
+        report = (lambda x: self._repair(self.problem.built(x))) if self._hard_mesh else None
+        request = Request(gap, board.cutoff, nodes, start, enough=self._prove, on_solution=report)
+        outcome = self.master.solve(relaxation.program, request)
+        self._prove(outcome.bound)
+        better = [x for x in outcome.solutions if board.value(x) < board.cutoff]
+        proposals = {self.problem.built(x).tobytes(): x for x in reversed(better[:PROPOSALS])}
+        for solution in reversed(proposals.values()):
+            if board.value(solution) < board.cutoff and not board.settles(board.bound):
+                self._consider(solution, solution is better[0])
+        if not better:
+            self._looseness /= 8
+        return bool(better) or (outcome.finished and gap > board.target_gap / 2)
+
+    def _consider(self, solution: Floats, cheapest: bool) -> None:
+        built = self.problem.built(solution)
+        self.relaxation.separate(solution, 1e-4)
+        if self.free:
+            self._consider_dispatch(built, solution, cheapest)
+            return
+        if not (breaches := self.referee.breaches(built)):
+            self._offer(built)
+            if self.board.value(solution) < self.board.objective - 1e-6 * abs(self.board.objective):
+                self._inquire(built, {})  # the master underrates it, so it is bounded apart
+            return
+        if self.clock.expired:
+            return
+        self.relaxation.learn(built, breaches)
+        if all(breach.kind == CONVERGENCE for breach in breaches):  # which proves nothing
+            self._inquire(built, {breaches[0].situation: [breaches[0].row]})
+        else:
+            self.relaxation.exclude(built)
+        if cheapest:
+            self._repair(built)
+
+    def _consider_dispatch(self, built: Bools, solution: Floats, cheapest: bool) -> None:
+        squares = exact.squares_of(self.relaxation)
+        self._inquire(built, self.referee.watched)
+        if cheapest and self.board.value(solution) < self.board.cutoff and not self.large:
+            # With the relaxation's dispatch held, a repair finds a plan that can be operated.
+            watched = {situation: list(rows) for situation, rows in self.referee.watched.items()}
+            referee = Referee(operated(self.problem, built, solution, squares), watched)
+            repaired = LocalSearch(referee, self.rules, self.clock).repair(built)
+            if self.rules.allow(repaired):
+                self._inquire(repaired, self.referee.watched)
+
+    def _inquire(self, built: Bools, cases: exact.Cases) -> None:
+        if built.tobytes() not in self.inquiries:
+            inquiry = self.inquiries[built.tobytes()] = exact.Inquiry(
+                built, cases, self.master_bound
+            )
+            self.relaxation.exclude(built)
+            self._pursue(inquiry)
+
+    def _pursue(self, inquiry: exact.Inquiry) -> None:
+        lost = exact.pursue(inquiry, self.problem, self.board, self.exact_solver)
+        self.relaxation.require_supply(inquiry.built, [b for b in lost if b.kind == SUPPLY])
+        if self.free:
+            self.relaxation.include(self.referee.watched)

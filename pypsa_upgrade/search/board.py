@@ -1,0 +1,94 @@
+"""The best plan so far and the proven bound, with progress for whoever is waiting."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.search.referee import Referee
+
+logger = logging.getLogger(__name__)
+
+REPORT_SECONDS = 5.0
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A plan that holds in every case."""
+
+    built: Bools
+    solution: Floats  # the problem's own columns
+    referee: Referee  # of the study with this solution's dispatch
+    reasons: dict[int, Breach | None]  # by candidate: the worst breach without it, where known
+
+    @staticmethod
+    def of(problem: Problem, solution: Floats, referee: Referee) -> "Found":
+        built, own = problem.built(solution), solution[: problem.program.width].copy()
+        own[problem.build] = built
+        return Found(built, own, referee, {})
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    if not np.isfinite(objective):
+        return np.inf
+    if objective - bound <= 2 * ROUNDING * max(abs(objective), 1e-3):
+        return 0.0
+    return (objective - bound) / abs(objective) if objective else np.inf
+
+
+class Board:
+    def __init__(self, program: Program, clock: Clock, target_gap: float) -> None:
+        self.program, self.clock, self.target_gap = program, clock, target_gap
+        self.best: Found | None = None
+        self.objective = np.inf
+        priced = np.flatnonzero(program.cost)
+        cheapest = np.where(program.cost > 0, program.lower, program.upper)[priced]
+        self.bound = float(program.cost[priced] @ cheapest + program.constant)
+        self._reported = clock.elapsed
+
+    def value(self, solution: Floats) -> float:
+        return float(self.program.cost @ solution[: self.program.width] + self.program.constant)
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.objective, self.bound)
+
+    @property
+    def cutoff(self) -> float:
+        """Anything dearer is no improvement."""
+        return self.objective - ROUNDING * abs(self.objective) if self.best else np.inf
+
+    def settles(self, bound: float) -> bool:
+        """Whether this bound would end the search."""
+        return bound == np.inf or relative_gap(self.objective, bound) <= self.target_gap
+
+    @property
+    def done(self) -> bool:
+        return self.settles(self.bound) or self.clock.expired
+
+    def offer(self, found: Found) -> None:
+        if (objective := self.value(found.solution)) < self.cutoff:
+            self.best, self.objective = found, objective
+        self.report()
+
+    def prove(self, bound: float) -> None:
+        self.bound = max(self.bound, min(bound, self.objective))
+        self.report()
+
+    def report(self) -> None:
+        if self.clock.elapsed - self._reported >= REPORT_SECONDS:
+            self._reported = self.clock.elapsed
+            plan = (
+                f"best plan {self.objective:.6g}, gap {self.gap:.2%}"
+                if self.best
+                else "no plan yet"
+            )
+            # Where logging is not set up at all, only a warning reaches the terminal.
+            level = logging.INFO if logger.hasHandlers() else logging.WARNING
+            logger.log(level, "%.0f s: %s, bound %.6g", self.clock.elapsed, plan, self.bound)

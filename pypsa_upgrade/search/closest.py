@@ -1,0 +1,88 @@
+"""Where no plan holds: the one that comes closest, as far as a search can tell."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.relaxation import Relaxation
+from pypsa_upgrade.physics.grid import NO_SLACK
+from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
+from pypsa_upgrade.physics.sensitivity import WEIGHT
+from pypsa_upgrade.physics.study import Breach, Study
+from pypsa_upgrade.search.exact import squares_of
+from pypsa_upgrade.search.local import LocalSearch
+from pypsa_upgrade.search.operation import operated
+from pypsa_upgrade.search.pruning import without
+from pypsa_upgrade.search.referee import Referee, Rules
+
+MOST_ENUMERATED = 300
+LOST = 1e3  # the strain of a bus without supply
+DIVERGED = 1e6
+WIDER_LIMITS = (0.02, 0.1, 0.3, 0.7, 3.0)
+
+
+def with_some_dispatch(problem: Problem, clock: Clock) -> Study | None:
+    """The study with a dispatch that suits limits as little wider as will do."""
+    for margin in WIDER_LIMITS:
+        relaxation = Relaxation(problem, margin)
+        relaxation.include(problem.study.cases(outages=False))
+        if not relaxation.impossible and (point := relaxation.strengthen(clock)) is not None:
+            return operated(problem, problem.built(point), point, squares_of(relaxation))
+    return None
+
+
+def lost_for_good(study: Study) -> list[Breach]:
+    """The loads that no candidate connects, whatever the dispatch."""
+    lost = []
+    for situation in study.cases():
+        grid = study.grid(situation)
+        closable = np.bincount(grid.variants.branch, grid.variants.active, len(grid.branches)) > 0
+        cut_off = grid.needs_supply & (grid.islands(closable)[1] == NO_SLACK)[grid.node_of]
+        lost += [
+            Breach(np.inf, situation, 0, SUPPLY, bus, np.nan, np.nan)
+            for bus in np.flatnonzero(cut_off)
+        ]
+    return lost
+
+
+def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
+    """The least total weighted excess that the rules allow, and then the least cost."""
+    referee = Referee(study)
+    local = LocalSearch(referee, rules, clock)
+    referee.breaches(study.nothing)
+    options = [np.flatnonzero(study.site == site) for site in range(local.sites)]
+    few = math.prod(len(choices) + 1 for choices in options) <= MOST_ENUMERATED
+    small = sum(map(len, study.cases().values())) <= 50
+    cases = study.cases() if small else referee.watched
+
+    def rank(built: Bools) -> tuple[bool, float, float]:
+        strain = sum(
+            DIVERGED if b.kind == CONVERGENCE else min(b.excess * WEIGHT.get(b.kind, 1), LOST)
+            for b in study.breaches(built, cases)
+        )
+        return not rules.allow(built), round(strain, 6), float(rules.cost @ built)
+
+    def starts() -> Iterator[Bools]:
+        if few:
+            for picks in itertools.product(*([-1, *choices] for choices in options)):
+                yield np.isin(np.arange(len(study.cost)), picks)
+        else:
+            yield local.strongest()
+            yield local.repair(study.nothing)
+            yield local.repair(local.strongest())
+
+    best, best_rank = study.nothing, rank(study.nothing)
+    for built in itertools.takewhile(lambda _: not clock.overdue, starts()):
+        if (new := rank(built)) < best_rank:
+            best, best_rank = built, new
+    for candidate in sorted(np.flatnonzero(best), key=lambda candidate: -rules.cost[candidate]):
+        if few or clock.overdue:
+            break
+        if (new := rank(without(best, candidate))) < best_rank:
+            best, best_rank = without(best, candidate), new
+    return best

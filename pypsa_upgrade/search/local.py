@@ -1,0 +1,212 @@
+"""Local search on AC sensitivities. It finds plans and proves nothing."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.physics.limits import TOLERANCE
+from pypsa_upgrade.physics.sensitivity import estimate
+from pypsa_upgrade.search.referee import Referee, Rules
+
+# How many of the moves that look best are tried before a step is given up.
+RELIEF_TRIALS, SAVING_TRIALS = 4, 12
+SMALL_SAVING = 1e-9
+
+
+class Outlook(NamedTuple):
+    """Weighted excess of the nearest limits in the watched cases."""
+
+    now: Floats
+    change: Floats  # [move, limit]
+
+    @property
+    def strain(self) -> float:
+        return float(np.maximum(self.now, 0).sum())
+
+
+class LocalSearch:
+    """A move gives one site one of its candidates or, after those, today's branch."""
+
+    def __init__(self, referee: Referee, rules: Rules, clock: Clock) -> None:
+        self.referee, self.rules, self.clock = referee, rules, clock
+        self.study = study = referee.study
+        self.sites = study.site.max(initial=-1) + 1
+        self.site = np.concatenate([study.site, np.arange(self.sites)])
+        self.price = np.concatenate([rules.cost, np.zeros(self.sites)])
+        self._last: tuple[tuple[bytes, int], Outlook | None] | None = None
+
+    def strongest(self) -> Bools:
+        """Every site with its option of the lowest impedance."""
+        variants, study = self.study.grids[0].variants, self.study
+        at = len(variants.branch) - len(study.cost)
+        strength = np.abs(variants.admittance[:, 0, 1]) * variants.active
+        better = np.flatnonzero(strength[at:] > strength[variants.branch[at:]])
+        return self.moved(study.nothing, better[np.argsort(strength[at:][better], kind="stable")])
+
+    def moved(self, built: Bools, moves: Ints | list[int]) -> Bools:
+        chosen = self._chosen(built)
+        chosen[self.site[moves]] = moves
+        return np.isin(np.arange(len(built)), chosen)
+
+    def _chosen(self, built: Bools) -> Ints:
+        chosen = len(built) + np.arange(self.sites)
+        chosen[self.study.site[built]] = np.flatnonzero(built)
+        return chosen
+
+    def _extra_cost(self, built: Bools) -> Floats:
+        return self.price - self.price[self._chosen(built)][self.site]
+
+    def _outlook(self, built: Bools) -> Outlook | None:
+        """None where a power flow fails or a load has no supply."""
+        key = built.tobytes(), sum(map(len, self.referee.watched.values()))
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._estimate(built)
+        return self._last[1]
+
+    def _estimate(self, built: Bools) -> Outlook | None:
+        now, after = [np.zeros(0)], [np.zeros((len(self.site), 0))]
+        for _, circuit, rows, voltages in self.study.flows(built, self.referee.watched):
+            grid = circuit.grid
+            if (
+                np.isnan(voltages).any()
+                or not circuit.supplied[grid.node_of[grid.needs_supply]].all()
+            ):
+                return None
+            options = len(grid.branches) + np.arange(len(built))
+            today = np.zeros(self.sites, int)
+            today[self.study.site] = grid.variants.branch[options]
+            for row, voltage in zip(rows, voltages, strict=True):
+                if self.clock.expired:
+                    return None
+                with np.errstate(all="ignore"):
+                    parts = estimate(circuit, row, voltage, np.concatenate([options, today]))
+                now.append(parts[0])
+                after.append(parts[1])
+        present = np.concatenate(now)
+        return Outlook(present, np.hstack(after) - present)
+
+    def repair(self, built: Bools, barred: Ints | None = None) -> Bools:
+        """Take the moves with most relief for the money until the plan holds or none helps."""
+        while (outlook := self._outlook(built)) is not None:
+            if outlook.now.max(initial=0) <= TOLERANCE:
+                watched = sum(map(len, self.referee.watched.values()))
+                self.referee.breaches(built)
+                if watched == sum(map(len, self.referee.watched.values())):
+                    break
+                continue
+            for trial in self._reliefs(built, outlook, barred):
+                after = self._outlook(trial)
+                if after is not None and after.strain < outlook.strain:
+                    built = trial
+                    break
+            else:
+                break
+        return built
+
+    def _reliefs(self, built: Bools, outlook: Outlook, barred: Ints | None) -> Iterator[Bools]:
+        extra = self._extra_cost(built)
+        spent = np.maximum(extra, 1e-3 * np.abs(self.price).mean() + SMALL_SAVING)
+        open_ = np.ones(len(extra), bool) if barred is None else ~np.isin(self.site, barred)
+
+        def ranked(now: Floats) -> Ints:
+            relief = np.maximum(now, 0).sum() - np.maximum(now + outlook.change, 0).sum(axis=1)
+            useful = np.flatnonzero(open_ & (relief > TOLERANCE / 10))
+            return useful[np.argsort(-(relief / spent)[useful], kind="stable")]
+
+        singles = ranked(outlook.now)
+        # With many limits broken, effects are added up and several moves are taken at once.
+        now, batch = outlook.now, []
+        while len(batch) < (outlook.now > 0).sum() // 8 and len(order := ranked(now)):
+            batch.append(order[0])
+            now = now + outlook.change[order[0]]
+            open_ &= self.site != self.site[order[0]]
+        trials = (
+            self.moved(built, m) for m in [*([batch] if batch[1:] else []), *singles[:50, None]]
+        )
+        return islice(filter(self.rules.allow, trials), RELIEF_TRIALS)
+
+    def cheapen(self, built: Bools) -> Bools:
+        """Downgrade and exchange upgrades while the watched cases hold."""
+        failed: set[bytes] = set()
+        while (outlook := self._outlook(built)) is not None:
+            fresh = (t for t in self._savings(built, outlook) if t.tobytes() not in failed)
+            for trial in islice(filter(self.rules.allow, fresh), SAVING_TRIALS):
+                if not self.study.breaches(trial, self.referee.watched):
+                    built = trial
+                    break
+                failed.add(trial.tobytes())
+            else:
+                break
+        return built
+
+    def _savings(self, built: Bools, outlook: Outlook) -> Iterator[Bools]:
+        extra, margin = self._extra_cost(built), 2e-3
+        cheaper = np.flatnonzero(extra < -SMALL_SAVING)
+        cheaper = cheaper[np.argsort(extra[cheaper], kind="stable")]
+        now, batch = outlook.now, {}
+        for move in cheaper.tolist():
+            if self.site[move] not in batch and (now + outlook.change[move]).max(initial=0) <= 0:
+                now, batch[self.site[move]] = now + outlook.change[move], move
+        moves = list(batch.values())
+        while len(moves) > 3:
+            yield self.moved(built, moves)
+            moves = moves[: len(moves) // 4]
+        ranked = []
+        for move in cheaper[:200].tolist():
+            without = outlook.now + outlook.change[move]
+            if without.max(initial=0) <= margin:
+                ranked.append((extra[move], move, move))
+                continue
+            others = np.flatnonzero(
+                (extra < -extra[move] - SMALL_SAVING) & (self.site != self.site[move])
+            )
+            worst = np.argmax(without)
+            others = others[without[worst] + outlook.change[others, worst] <= margin]
+            others = others[(without + outlook.change[others]).max(axis=1) <= margin]
+            ranked += [(extra[move] + extra[other], move, other) for other in others.tolist()]
+        for _, *pair in sorted(ranked):
+            yield self.moved(built, pair)
+
+    def settle(
+        self, built: Bools, barred: Ints | None = None, ceiling: float = np.inf
+    ) -> Bools | None:
+        """A plan near this one that no move makes cheaper; None if none holds.
+
+        Only a plan below `ceiling` is checked in every case.
+        """
+        for _ in range(20):
+            built = self.repair(built, barred)
+            if self.study.breaches(built, self.referee.watched) or not self.rules.allow(built):
+                return None
+            built, barred = self.cheapen(built), None
+            if self.rules.cost @ built >= ceiling or not self.referee.breaches(built):
+                return built
+        return None
+
+    def wander(self, built: Bools, patience: int) -> Iterator[Bools]:
+        """Ever cheaper sound plans: disturb the plan, settle it, and move on if it is near the best."""
+        random, best, idle = np.random.default_rng(0), self.rules.cost @ built, 0
+        here = built
+        while idle < patience and here.any() and not self.clock.expired:
+            idle += 1
+            upgraded = self.study.site[here]
+            undone = random.choice(
+                upgraded, min(len(upgraded), random.integers(1, 5)), replace=False
+            )
+            moves = len(here) + undone
+            if random.random() < 0.5:
+                moves = np.append(moves, random.choice(len(here), 2))
+            barred = undone[: random.integers(0, len(undone) + 1)]
+            found = self.settle(self.repair(self.moved(here, moves), barred), ceiling=best)
+            if found is None:
+                continue
+            cost = self.rules.cost @ found
+            if cost < best - SMALL_SAVING:
+                best, idle = cost, 0
+                yield found
+            if cost < max(self.rules.cost @ here, best * (1 + 0.04 * random.random())):
+                here = found

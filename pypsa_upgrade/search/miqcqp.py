@@ -1,0 +1,165 @@
+"""The search behind `method="miqcqp"`: the solver's own, with a start and valid cuts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Floats, Ints
+from pypsa_upgrade.model.formulation import Formulation
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.relaxation import Relaxation
+from pypsa_upgrade.model.solvers import solver_named
+from pypsa_upgrade.model.solvers.base import Request, Solver
+from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.physics.limits import CONVERGENCE
+from pypsa_upgrade.physics.powerflow import Circuit
+from pypsa_upgrade.physics.study import Breach, Cases
+from pypsa_upgrade.search.auto import Search
+from pypsa_upgrade.search.board import Board, Found
+from pypsa_upgrade.search.exact import ROW_TOLERANCE, offer_dispatch
+from pypsa_upgrade.search.referee import Referee
+
+START_ROUNDS = 4
+START_NODES = 200
+
+
+class QcqpSearch:
+    def __init__(
+        self, problem: Problem, formulation: Formulation, board: Board, solver: Solver, cuts: bool
+    ) -> None:
+        self.problem, self.formulation, self.board, self.solver = (
+            problem,
+            formulation,
+            board,
+            solver,
+        )
+        self.cuts = cuts
+        self.relaxation = Relaxation(problem, flows=True)
+        self.program = self.relaxation.program
+        self.referee = Referee(
+            problem.study, {s: list(rows) for s, rows in formulation.states.items()}
+        )
+        self.tolerance = 1e-6 if problem.dispatch is None else ROW_TOLERANCE
+        self.unsettled = np.inf  # the least bound of the plans that were excluded without proof
+        self._linked: set[int] = set()
+
+    def run(self, ac_columns: Ints, as_built: bool) -> None:
+        """`as_built`: the user has put no row, bound or price on the AC columns."""
+        board = self.board
+        quick = self._quick_plan(ac_columns)
+        self._include(quick.referee.watched if quick else {})
+        start = (
+            self._completed(quick, as_built) if quick and not self.relaxation.impossible else None
+        )
+        while not board.done:
+            if self.relaxation.impossible:
+                self._prove(np.inf)
+                return
+            request = Request(
+                board.target_gap / 2, board.cutoff, None, start, self.tolerance, self._prove
+            )
+            outcome = self.solver.solve(self.program, request)
+            self._prove(outcome.bound)
+            better = [x for x in outcome.solutions if board.value(x) < board.cutoff]
+            if not better:
+                return
+            for solution in better:
+                if board.value(solution) < board.cutoff and (breaches := self._judge(solution)):
+                    if solution is better[0]:
+                        self._reject(solution, breaches, outcome.bound)
+                elif outcome.finished and solution is better[0]:
+                    return
+            start = None
+
+    def _prove(self, bound: float) -> bool:
+        self.board.prove(min(bound, self.unsettled))
+        return self.board.settles(bound)
+
+    def _quick_plan(self, ac_columns: Ints) -> Found | None:
+        """A few rounds of the other method, on the rows that say nothing of voltages and flows."""
+        program, clock = self.problem.program.copy(), self.board.clock
+        touched = np.isin(np.arange(program.width), ac_columns)
+        program.blocks = [
+            block.select(keep)
+            for block in program.blocks
+            if (
+                keep := np.bincount(block.terms.row, touched[block.terms.first], block.terms.size)
+                == 0
+            ).any()
+        ]
+        program.fix(ac_columns, 0.0)
+        board = Board(program, clock, self.board.target_gap)
+        clock.reserved += (share := clock.remaining / 2 if np.isfinite(clock.limit) else 0)
+        try:
+            solvers = solver_named("highs", {}, clock), solver_named("scip", {}, clock)
+            Search(replace(self.problem, program=program), board, *solvers).run(
+                START_ROUNDS, START_NODES
+            )
+        finally:
+            clock.reserved -= share
+        return board.best
+
+    def _completed(self, quick: Found, as_built: bool) -> Floats | None:
+        """Values for every column, from the solver with the plan and its voltages held."""
+        program = self.program.copy()
+        program.fix(self.problem.build, quick.built)
+        for situation, states in self.formulation.states.items():
+            circuit, rows = Circuit(quick.referee.study.grid(situation), quick.built), list(states)
+            for row, voltage in zip(rows, circuit.solve(np.array(rows, int)), strict=True):
+                columns = states[row].voltage
+                used = columns >= 0
+                values = np.column_stack([voltage.real, voltage.imag])[used]
+                low, high = program.lower[columns[used]], program.upper[columns[used]]
+                program.lower[columns[used]] = np.clip(values - 1e-5, low, high)
+                program.upper[columns[used]] = np.clip(values + 1e-5, low, high)
+        request = Request(1e-3, nodes=START_NODES, tolerance=self.tolerance)
+        solutions = self.solver.solve(program, request).solutions
+        if solutions and not self._judge(solutions[0]):
+            return solutions[0]
+        if not solutions and as_built:
+            self.board.offer(quick)  # it holds, even if there was no time to complete it
+        return None
+
+    def _include(self, cases: Cases) -> bool:
+        added = self.formulation.include(self.program, cases)
+        if self.cuts and self.relaxation.include(
+            {s: list(r) for s, r in self.formulation.states.items()}
+        ):
+            self._link_hulls()
+            self.relaxation.strengthen(self.board.clock)
+        return added
+
+    def _link_hulls(self) -> None:
+        """The hull of each branch's variants, tied to the model's own voltages and flows."""
+        for situation, part in self.relaxation.parts.items():
+            for row, hull in part.hulls.items():
+                if id(hull) in self._linked:
+                    continue
+                self._linked.add(id(hull))
+                state = self.formulation.states[situation][row]
+                hull.define_cones(lower=0)
+                self.program.add(
+                    "Cut-square", (state.square - hull.square)[part.nodes.reachable], 0, 0
+                )
+                for end in (0, 1):
+                    error = Terms.of(state.flow[:, end], [1, 1j]) - hull.branch_power(end)
+                    self.program.add_scaled("Cut-flow", Terms.stack(error.real, error.imag), 0, 0)
+
+    def _judge(self, solution: Floats) -> list[Breach]:
+        """Check by power flow, and offer what holds."""
+        problem, built = self.problem, self.problem.built(solution)
+        if problem.dispatch is not None:
+            states = self.formulation.states
+            squares = {s: {row: state.square for row, state in states[s].items()} for s in states}
+            return offer_dispatch(problem, self.board, solution, squares, self.referee.watched)
+        if not (breaches := self.referee.breaches(built)):
+            self.board.offer(Found.of(problem, solution, self.referee))
+        return breaches
+
+    def _reject(self, solution: Floats, breaches: list[Breach], bound: float) -> None:
+        built = self.problem.built(solution)
+        self.relaxation.require_supply(built, breaches)
+        if not self._include(self.referee.watched):
+            self.relaxation.exclude(built)
+            if self.problem.dispatch is not None or all(b.kind == CONVERGENCE for b in breaches):
+                self.unsettled = min(self.unsettled, bound)

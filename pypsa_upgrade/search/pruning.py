@@ -1,0 +1,43 @@
+"""Leave out upgrades that nothing needs, and note what breaks without each of the others."""
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.search.board import Found
+from pypsa_upgrade.search.referee import Referee, Rules
+
+
+def without(built: Bools, candidate: int) -> Bools:
+    fewer = built.copy()
+    fewer[candidate] = False
+    return fewer
+
+
+def pruned(built: Bools, solution: Floats, referee: Referee, rules: Rules, clock: Clock) -> Found:
+    """A sound plan without its idle upgrades."""
+    cost = rules.problem.program.cost
+    reasons: dict[int, Breach | None] = {}
+    # One removal changes the flows, so every upgrade is looked at again after the last.
+    queue = sorted(np.flatnonzero(built).tolist(), key=lambda candidate: -rules.cost[candidate])
+    while queue and queue[0] not in reasons and not clock.overdue:
+        candidate = queue.pop(0)
+        breaches = referee.breaches(fewer := without(built, candidate))
+        lighter = None if breaches else rules.complete(fewer)
+        if lighter is not None and cost @ lighter <= cost @ solution:
+            built, solution, reasons = fewer, lighter, {}
+        else:
+            reasons[candidate] = breaches[0] if breaches else None
+            queue.append(candidate)
+    return Found(built, solution, referee, reasons)
+
+
+def explained(found: Found, clock: Clock) -> dict[int, Breach | None]:
+    """The reason for each upgrade that there is time to examine."""
+    reasons = dict(found.reasons)
+    for candidate in np.flatnonzero(found.built).tolist():
+        if candidate not in reasons and not clock.overdue:
+            breaches = found.referee.breaches(without(found.built, candidate))
+            reasons[candidate] = breaches[0] if breaches else None
+    return reasons
