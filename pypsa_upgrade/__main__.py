@@ -1,0 +1,3 @@
+from pypsa_upgrade.cli import main
+
+raise SystemExit(main())

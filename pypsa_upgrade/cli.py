@@ -1,0 +1,221 @@
+"""The `pypsa-upgrade` command."""
+
+import argparse
+import json
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from enum import IntEnum
+from importlib.metadata import version
+from logging.handlers import MemoryHandler
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.files.load_cases import with_load_cases
+from pypsa_upgrade.files.networks import FORMATS, read_network, vet_output, write_network
+from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.reports import tables
+
+REPORTS = {".html": Plan.to_html, ".csv": Plan.to_csv, ".xlsx": Plan.to_excel, ".plan": Plan.save}
+SHOWN_ROWS = 40
+LONGEST_ERROR = 2000
+
+
+class Exit(IntEnum):
+    HOLDS = 0
+    VIOLATIONS = 1
+    BAD_INPUT = 2
+    INFEASIBLE = 3
+    UNKNOWN = 4
+    FAULT = 5
+    INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UpgradeError(f"{message} (see {self.prog} --help)")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(version("pypsa-upgrade"))
+        parser.exit()
+
+
+def _parser() -> argparse.ArgumentParser:
+    codes = "; ".join(f"{code.value} {code.name.lower().replace('_', ' ')}" for code in Exit)
+    style: dict[str, Any] = {"epilog": f"Exit codes: {codes}.", "allow_abbrev": False}
+    parser = _Parser(
+        prog="pypsa-upgrade", description="Plan grid upgrades under AC physics.", **style
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(dest="command", required=True)
+    plan = commands.add_parser("plan", help="find the cheapest upgrades", **style)
+    check = commands.add_parser("check", help="list the limits that the grid breaks", **style)
+    for command in (plan, check):
+        add = command.add_argument
+        add("grid", type=Path, metavar="GRID", help=FORMATS)
+        add("--load-cases", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
+        add("--outages", nargs="+", metavar="OUTAGE", help="n-1, or branches such as line:3")
+        add(
+            "--outage-loading-percent",
+            type=float,
+            metavar="PERCENT",
+            help="a higher limit during outages",
+        )
+        add("--flow-limit", choices=["current", "apparent"], default="current")
+        add("--json", action="store_true", help="print the result as JSON")
+    add = plan.add_argument
+    add(
+        "--candidates",
+        type=Path,
+        metavar="FILE",
+        help="CSV or xlsx; default: those stored on the grid",
+    )
+    add("--output", type=Path, metavar="OUT", help="where to write the upgraded network")
+    add(
+        "--report",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"{', '.join(REPORTS)}; may be repeated",
+    )
+    add("--method", choices=["auto", "miqcqp"], default="auto")
+    add("--dispatch", choices=["fixed", "free"], default="fixed")
+    add("--solver-name", choices=["highs", "scip", "gurobi"])
+    add("--time-limit", type=float, metavar="SECONDS")
+    add("--mip-gap", type=float, default=1e-4, metavar="GAP")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        arguments = _parser().parse_args(words)
+        with _messages():
+            code, text, data = (_plan if arguments.command == "plan" else _check)(arguments)
+    except (UpgradeError, OSError) as error:
+        return _fail(Exit.BAD_INPUT, str(error), "--json" in words)
+    except KeyboardInterrupt:
+        return _fail(Exit.INTERRUPTED, "interrupted", "--json" in words)
+    except Exception as error:
+        return _fail(Exit.FAULT, f"unexpected {type(error).__name__}: {error}", "--json" in words)
+    encoding = sys.stdout.encoding or "utf-8"
+    shown = text.encode(encoding, "backslashreplace").decode(encoding)
+    print(json.dumps(_plain(data), allow_nan=False) if arguments.json else shown)
+    return code
+
+
+def _fail(code: Exit, message: str, as_json: bool) -> int:
+    line = " ".join(message.replace(":\n- ", ": ").replace("\n- ", "; ").split())
+    cut = line if len(line) <= LONGEST_ERROR else line[:LONGEST_ERROR] + " ..."
+    print(f"pypsa-upgrade: error: {cut}", file=sys.stderr)
+    if as_json:
+        print(json.dumps({"status": "error", "error": line}))
+    return code
+
+
+class _HeldWarnings(MemoryHandler):
+    """Warnings wait for the first progress line, so that an early error stands alone."""
+
+    def shouldFlush(self, record: logging.LogRecord) -> bool:
+        return record.levelno == logging.INFO
+
+
+@contextmanager
+def _messages() -> Iterator[None]:
+    handler = _HeldWarnings(0, target=logging.StreamHandler(), flushOnClose=False)
+    handler.addFilter(logging.Filter("pypsa_upgrade"))
+    root = logging.getLogger()
+    handlers, level, root.handlers = root.handlers, root.level, [handler]
+    root.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+        handler.flush()
+    finally:
+        handler.close()
+        root.handlers = handlers
+        root.setLevel(level)
+
+
+def _scope(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    snapshots, outages = None, arguments.outages
+    if arguments.load_cases:
+        network, snapshots = with_load_cases(network, arguments.load_cases)
+    if outages:
+        every = [word.lower() for word in outages] == ["n-1"]
+        outages = "n-1" if every else [tuple(word.split(":", 1)) for word in outages]
+    shared = {name: getattr(arguments, name) for name in ("flow_limit", "outage_loading_percent")}
+    return network, {"snapshots": snapshots, "outages": outages, **shared}
+
+
+def _check(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
+    network, scope = _scope(read_network(arguments.grid), arguments)
+    broken = network.upgrade.check(**scope)
+    if broken.empty:
+        return Exit.HOLDS, "Every limit holds.", {"status": "holds", "violations": broken}
+    table = broken.head(SHOWN_ROWS).loc[:, (broken != "").any()].to_string(index=False, na_rep="")
+    text = f"Broken limits: {len(broken)}, the worst first\n{table}"
+    return Exit.VIOLATIONS, text, {"status": "violations", "violations": broken}
+
+
+def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
+    network = read_network(arguments.grid)
+    _vet_outputs(network, arguments)
+    if arguments.candidates:
+        if rules := len(network.upgrade.rules):
+            raise UpgradeError(
+                f"--candidates would drop the {rules} rules stored on the grid; leave it out"
+            )
+        network.upgrade.add_candidates(arguments.candidates, replace=True)
+    elif network.upgrade.candidates.empty:
+        raise UpgradeError("The grid has no stored candidates: give --candidates FILE")
+    planned, scope = _scope(network, arguments)
+    options = ("method", "dispatch", "solver_name", "time_limit", "mip_gap")
+    plan = planned.upgrade.optimize(**scope, **{name: getattr(arguments, name) for name in options})
+    for path in arguments.report:
+        REPORTS[path.suffix.lower()](plan, path)
+    if plan.holds and arguments.output:
+        # A dispatch belongs to its load cases, and those from a file are not the grid's.
+        network.upgrade.apply(plan, dispatch=not arguments.load_cases)
+        write_network(network, arguments.output)
+    details = {
+        "upgrades": tables.upgrades(plan),
+        "violations": plan.violations,
+        "closest": tables.labelled(plan.closest),
+    }
+    code = {"infeasible": Exit.INFEASIBLE, "unknown": Exit.UNKNOWN}.get(plan.status, Exit.HOLDS)
+    return code, repr(plan), tables.summary(plan) | details
+
+
+def _vet_outputs(network: Any, arguments: argparse.Namespace) -> None:
+    if arguments.output:
+        vet_output(network, arguments.output)
+    inputs = [path.resolve() for path in (arguments.candidates, arguments.load_cases) if path]
+    for path in arguments.report:
+        if path.suffix.lower() not in REPORTS:
+            raise UpgradeError(f"Cannot write {path}: a report ends in one of {', '.join(REPORTS)}")
+        if not path.resolve().parent.is_dir():
+            raise UpgradeError(f"Cannot write {path}: the folder {path.parent} does not exist")
+        if path.resolve() in inputs:
+            raise UpgradeError(f"Cannot write {path}: it is an input")
+
+
+def _plain(value: Any) -> Any:
+    """For JSON, which has no NaN and no infinity."""
+    if isinstance(value, pd.DataFrame):
+        return [_plain(row) for row in value.to_dict("records")]
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

@@ -1,0 +1,65 @@
+"""Load cases from a file: a row for each snapshot and element, a column for each attribute."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pypsa_upgrade.candidates import EXPECTED, converted
+from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.files.price_list import labels_from
+from pypsa_upgrade.files.tables import read_table
+from pypsa_upgrade.toolboxes import toolbox_for
+from pypsa_upgrade.toolboxes.base import Series, Toolbox
+
+KEYS = ["snapshot", "component", "name"]
+
+
+def with_load_cases(network: Any, path: Path) -> tuple[Any, Any]:
+    """A network to plan and its `snapshots` argument. The given network is not changed."""
+    return toolbox_for(copy.deepcopy(network)).with_series(read_series(toolbox_for(network), path))
+
+
+def read_series(toolbox: Toolbox, path: Path) -> Series:
+    """Where the file is silent, an element keeps the value in its table."""
+    table = read_table(path, KEYS, None, KEYS)
+    if table.empty or table.drop(columns=KEYS).isna().all(axis=None):
+        raise UpgradeError(f"Cannot read {path}: it sets no value")
+    problems = [f"row {n}: its snapshot is missing" for n in table.index[table.snapshot.isna()]]
+    table["snapshot"] = labels_from(table.snapshot.tolist())
+    values: dict[tuple[str, str], dict[Any, dict[Any, Any]]] = {}
+    for given, rows in table.groupby(table.component.astype(str), sort=False):
+        component, kinds = toolbox.varying(str(given))
+        for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
+            name = toolbox.label_for(row["name"], component) if kinds else None
+            if not kinds or name not in toolbox.table(component).index:
+                problems.append(f"row {number}: the network has no {given} {row['name']!r}")
+                continue
+            for attribute, cell in row.items():
+                if attribute in KEYS or cell is None:
+                    continue
+                own = values.setdefault((component, attribute), {}).setdefault(name, {})
+                if attribute not in kinds:
+                    problems.append(f"row {number}: a {component} has no {attribute} that can vary")
+                elif row["snapshot"] in own:
+                    problems.append(
+                        f"row {number}: {attribute} of {component} {name} is given twice"
+                    )
+                else:
+                    try:
+                        own[row["snapshot"]] = converted(cell, kinds[attribute])
+                    except ValueError:
+                        problems.append(
+                            f"row {number}: {attribute} must be {EXPECTED[kinds[attribute]]}, not {cell!r}"
+                        )
+    refuse(f"Bad load cases in {path}", problems)
+    snapshots = table.snapshot.unique().tolist()
+    return {
+        (component, attribute): pd.DataFrame(
+            {name: [own.get(s, static[name]) for s in snapshots] for name, own in by_name.items()},
+            snapshots,
+        )
+        for (component, attribute), by_name in values.items()
+        for static in [toolbox.table(component)[attribute]]
+    }

@@ -1,0 +1,127 @@
+"""A saved plan: a zip of `plan.json` and one .npy file for each table of numbers."""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from dataclasses import fields
+from datetime import datetime
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.files.atomic import replacing
+from pypsa_upgrade.plan import Plan, Subject
+
+FORMAT, VERSION = "pypsa_upgrade plan", 1
+
+
+def save(plan: Plan, path: str | PathLike[str]) -> None:
+    with (
+        replacing(path) as draft,
+        zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        content = {"format": FORMAT, "version": VERSION, "plan": _encoded(plan, archive)}
+        archive.writestr("plan.json", json.dumps(content, allow_nan=False))
+
+
+def load(path: str | PathLike[str]) -> Plan:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            content = json.loads(archive.read("plan.json"))
+            version = content["version"]
+            if content["format"] == FORMAT and version <= VERSION:
+                return _decoded(content["plan"], archive)
+    except OSError as error:
+        raise UpgradeError(f"Cannot read {path}: {error.strerror}") from error
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise UpgradeError(f"{path} is not a saved plan, or is damaged ({error})") from error
+    raise UpgradeError(
+        f"{path} has format version {version}, and this release reads up to {VERSION}: update pypsa_upgrade"
+    )
+
+
+def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
+    """JSON's own values as they are; any other as {"kind": ..., "value": ...}."""
+
+    def tagged(kind: str, content: Any) -> dict[str, Any]:
+        return {"kind": kind, "value": _encoded(content, archive)}
+
+    match value:
+        case Plan() | Subject():
+            return tagged(
+                type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)}
+            )
+        case pd.DataFrame() if value.size and (value.dtypes == np.float64).all():
+            name = f"{len(archive.namelist())}.npy"
+            with archive.open(name, "w", force_zip64=True) as file:
+                np.save(file, value.to_numpy())
+            return tagged("numbers", [value.index, value.columns, name])
+        case pd.DataFrame():
+            columns = [[_dtype(cells), cells.tolist()] for _, cells in value.items()]
+            return tagged("table", [value.index, value.columns, columns])
+        case pd.Index():
+            return tagged("index", [list(value.names), _dtype(value), value.tolist()])
+        case dict():
+            return tagged("dict", [list(item) for item in value.items()])
+        case tuple():
+            return tagged("tuple", list(value))
+        case list():
+            return [_encoded(item, archive) for item in value]
+        case datetime() if value is not pd.NaT:
+            return tagged("time", value.isoformat())
+        case np.generic():
+            return _encoded(value.item(), archive)
+        case float() if not math.isfinite(value):
+            return tagged("float", str(value))
+        case None | bool() | int() | float() | str():
+            return value
+    return None if pd.isna(value) else str(value)
+
+
+def _dtype(values: pd.Series | pd.Index) -> str:
+    """Only what every pandas reads alike; text is left to its own default."""
+    if values.dtype.kind in "bifM":
+        return str(values.dtype)
+    return "object" if values.dtype == object else "infer"
+
+
+def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decoded(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    content = _decoded(value["value"], archive)
+    match value["kind"]:
+        case "Plan":
+            return Plan(**content)
+        case "Subject":
+            return Subject(**content)
+        case "numbers":
+            index, columns, name = content
+            return pd.DataFrame(
+                np.load(io.BytesIO(archive.read(name)), allow_pickle=False), index, columns
+            )
+        case "table":
+            index, columns, cells = content
+            parts = {at: _typed(pd.Series, *column) for at, column in enumerate(cells)}
+            return (
+                pd.DataFrame(parts, pd.RangeIndex(len(index)))
+                .set_axis(index)
+                .set_axis(columns, axis=1)
+            )
+        case "index":
+            names, dtype, labels = content
+            if len(names) > 1:
+                return pd.MultiIndex.from_tuples(labels, names=names)
+            return _typed(pd.Index, dtype, labels).rename(names[0])
+    readers: dict[str, Any] = {"dict": dict, "tuple": tuple, "time": pd.Timestamp, "float": float}
+    return readers[value["kind"]](content)
+
+
+def _typed(container: Any, dtype: str, values: list[Any]) -> Any:
+    return container(values, dtype=None if dtype == "infer" else dtype)

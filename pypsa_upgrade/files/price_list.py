@@ -1,0 +1,46 @@
+"""Candidate files."""
+
+import difflib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.files.tables import read_table
+
+LABEL_HEADINGS = ["label", "candidate", "id", "index", "", "unnamed:_0"]
+
+
+def read_candidates(path: Path, types: dict[str, type]) -> tuple[pd.DataFrame, list[int]]:
+    """The table, and the number of each row in the file."""
+    numeric = {column.lower() for column, kind in types.items() if kind in (int, float)}
+    table = read_table(path, ["component", "name", "cost"], numeric, [])
+    if table.empty:
+        raise UpgradeError(f"Cannot read {path}: there is no row below the header")
+    numbers = table.index.tolist()
+    heading = _label_heading(table, list(types))
+    if heading is None:
+        return table.reset_index(drop=True), numbers
+    labels = table.pop(heading)
+    refuse(
+        f"Cannot read {path}",
+        (f"row {n}: its label is missing" for n in labels.index[labels.isna()]),
+    )
+    return table.set_axis(labels_from(labels.tolist())), numbers
+
+
+def _label_heading(table: pd.DataFrame, known: list[str]) -> str | None:
+    """A column named as labels are, or a first one that is like no attribute."""
+    first = table.columns[0]
+    own = not difflib.get_close_matches(first, known) and table[first].is_unique
+    return next(
+        (h for h in LABEL_HEADINGS if h in table and h not in known), first if own else None
+    )
+
+
+def labels_from(cells: list[Any]) -> pd.Index:
+    """Whole numbers if all are, so that labels come back from a file as they went in."""
+    texts = [str(cell) for cell in cells]
+    whole = all(text.isascii() and text.isdigit() and text == str(int(text[:18])) for text in texts)
+    return pd.Index([int(text) for text in texts] if whole else texts)

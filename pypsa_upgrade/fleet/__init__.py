@@ -1,0 +1,97 @@
+"""Many grids in one call."""
+
+import inspect
+import logging
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import closing, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import loky
+import pandas as pd
+from tqdm.auto import tqdm
+
+from pypsa_upgrade.accessor import UpgradeAccessor
+from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.fleet.jobs import FILES, Job, Result
+from pypsa_upgrade.fleet.workers import results_of
+from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.reports.tables import summary
+
+logger = logging.getLogger(__name__)
+
+FIGURES = ["status", "cost", "objective", "bound", "gap", "upgrades", "seconds"]
+
+
+def plan_many(
+    grids: Mapping[Hashable, Any] | Iterable[Any],
+    *,
+    results: str | PathLike[str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Plan every grid, on local processes or on the cluster of a `distributed.Client`.
+
+    A grid is a network, a path, or a function that returns one; or a pair of that and a dict
+    of its own options. Options are those of `optimize`, `candidates` and `load_cases`. Plans
+    are saved in the folder `results`, and a later call takes them from there. Returns a row a
+    grid; one that fails has the status "error". No network is changed.
+    """
+    jobs = _jobs(grids, options)
+    if workers is not None and (workers < 1 or client is not None):
+        raise UpgradeError(
+            "workers must be 1 or more, and is for local processes, not for a client"
+        )
+    files: dict[Hashable, Path] = {}
+    done: dict[Hashable, Result] = {}
+    if results is not None:
+        Path(results).mkdir(parents=True, exist_ok=True)
+        files = {job.name: Path(results) / job.file_name() for job in jobs}
+        for name, file in files.items():
+            with suppress(UpgradeError):  # a missing or damaged result is planned again
+                done[name] = Result(Plan.load(file))
+    resumed, todo = set(done), [job for job in jobs if job.name not in done]
+    bar = tqdm(total=len(jobs), initial=len(done), unit="grid", disable=not progress)
+    with bar, closing(results_of(todo, workers or loky.cpu_count(), client)) as finished:
+        for job, result in finished:
+            done[job.name] = result
+            if result.plan is None:
+                logger.warning("Grid %s failed: %s", job.name, result.error)
+            elif files:
+                result.plan.save(files[job.name])
+            bar.update()
+    rows = [
+        (summary(result.plan) if result.plan else {"status": "error"})
+        | {"resumed": job.name in resumed, **result._asdict()}
+        for job in jobs
+        for result in [done[job.name]]
+    ]
+    names = pd.Index([job.name for job in jobs], name="grid", tupleize_cols=False)
+    return pd.DataFrame(rows, names, [*FIGURES, "resumed", "error", "warnings", "plan"])
+
+
+def _jobs(grids: Any, options: dict[str, Any]) -> list[Job]:
+    if isinstance(grids, str | PathLike) or hasattr(grids, "upgrade"):
+        raise UpgradeError("grids must be a dict or a list of grids, not a single one")
+    if isinstance(grids, Mapping):
+        entries = list(grids.items())
+    else:
+        entries = [
+            (str(g) if isinstance(g, str | PathLike) else at, g) for at, g in enumerate(grids)
+        ]
+    jobs = [Job.of(name, entry, options) for name, entry in entries]
+    known = {*inspect.signature(UpgradeAccessor.optimize).parameters, *FILES} - {"self"}
+    names = pd.Index([job.name for job in jobs], tupleize_cols=False)
+    problems = [
+        f"unknown option {option!r}"
+        for job in jobs
+        for option in job.options
+        if option not in known
+    ]
+    refuse(
+        "Bad fleet", problems + [f"{name} is listed twice" for name in names[names.duplicated()]]
+    )
+    return jobs

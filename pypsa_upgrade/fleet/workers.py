@@ -1,0 +1,70 @@
+"""Where jobs run: local processes, or a Dask cluster."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Generator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+import cloudpickle
+import loky
+
+from pypsa_upgrade.fleet.jobs import Job, Result, describe, run
+
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+QUEUED_ON_CLUSTER = 64  # beyond one job a thread, so that memory stays flat for any fleet
+
+
+def _prepare_process() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # or a plan cut short would be saved as final
+    logging.getLogger().addHandler(logging.NullHandler())
+    warnings.simplefilter("ignore")
+
+
+def _process() -> Any:
+    """An executor of one process, so that a crash takes only its own grid with it."""
+    return loky.ProcessPoolExecutor(1, initializer=_prepare_process, env=ONE_THREAD)
+
+
+def results_of(
+    jobs: list[Job], workers: int, client: Any
+) -> Generator[tuple[Job, Result], None, None]:
+    """Each job with its result, as they finish."""
+    if client is None:
+        idle = [_process() for _ in range(min(workers, len(jobs)))]
+    else:
+        idle = [client.get_executor(pure=False)] * (
+            sum(client.nthreads().values()) + QUEUED_ON_CLUSTER
+        )
+    waiting = jobs[::-1]
+    running: dict[Future, tuple[Job, Any]] = {}
+    try:
+        while waiting or running:
+            while waiting and idle:
+                job = waiting.pop()
+                try:
+                    packed = cloudpickle.dumps(job)
+                except Exception as error:
+                    yield job, Result(None, describe(error))
+                else:
+                    executor = idle.pop()
+                    running[executor.submit(run, packed)] = job, executor
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                job, executor = running.pop(future)
+                try:
+                    result = future.result()
+                except Exception as error:  # `run` catches the rest, so the worker has died
+                    result = Result(None, f"its worker was lost ({type(error).__name__})")
+                    if client is None:
+                        executor.shutdown(wait=False, kill_workers=True)
+                        executor = _process()
+                idle.append(executor)
+                yield job, result
+    finally:
+        if client is None:
+            for executor in [*idle, *(executor for _, executor in running.values())]:
+                executor.shutdown(kill_workers=True)
+        else:
+            for future in running:
+                future.cancel()

@@ -1,0 +1,165 @@
+"""The picture of a plan."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.reports import tables
+from pypsa_upgrade.reports.layout import positions
+
+SIZE = (12.0, 7.0)
+BEFORE, AFTER, LIMIT, QUIET = "#d95f02", "#1f6fb2", "#222222", "#b0b0b0"
+MOST_LABELS = 20
+MOST_NAMED_TICKS = 25
+
+
+def figure_of(plan: Plan) -> Figure:
+    from matplotlib import pyplot
+
+    return draw(plan, pyplot.figure(figsize=SIZE, layout="constrained"))
+
+
+def draw(plan: Plan, figure: Figure) -> Figure:
+    axes = figure.subplot_mosaic([["grid", "voltage"], ["grid", "loading"]], width_ratios=[1.1, 1])
+    after = "after" if plan.holds else "closest plan"
+    _draw_grid(axes["grid"], plan)
+    _draw_voltages(axes["voltage"], plan, after)
+    _draw_loadings(axes["loading"], plan, after)
+    figure.suptitle(plan._headline(), parse_math=False)
+    return figure
+
+
+def _draw_grid(axes: Axes, plan: Plan) -> None:
+    buses, branches = plan._subject.buses, plan._subject.branches
+    place = positions(buses, branches)
+    segments = np.array(
+        [[place[a], place[b]] for a, b in zip(branches.start, branches.end, strict=True)]
+    )
+    segments = segments.reshape(-1, 2, 2)
+    shown = plan.upgrades if plan.holds else plan.closest
+    options = dict(zip(zip(shown.component, shown["name"], strict=True), shown.option, strict=True))
+    names = list(zip(branches.component, branches["name"], strict=True))
+    upgraded, closed = (
+        np.array([name in options for name in names], bool),
+        branches.closed.to_numpy(bool),
+    )
+    for mask, label, colour, width, style in (
+        (~closed & ~upgraded, "open", QUIET, 0.8, ":"),
+        (closed & ~upgraded, "unchanged", QUIET, 1.2, "-"),
+        (upgraded, "upgraded" if plan.holds else "in the closest plan", AFTER, 3.5, "-"),
+    ):
+        if mask.any():
+            lines = list(segments[mask])
+            axes.add_collection(
+                LineCollection(
+                    lines, colors=colour, linewidths=width, linestyles=style, label=label
+                )
+            )
+    points = np.array([place[node] for node in buses.node])
+    table, size = tables.buses(plan), float(np.clip(1500 / len(points), 1, 20))
+    outside = (table["lowest before"] < table["lowest allowed"] - 1e-6) | (
+        table["highest before"] > table["highest allowed"] + 1e-6
+    )
+    axes.scatter(*points[~outside].T, s=size, color="#777777", linewidths=0, zorder=3)
+    if outside.any():
+        axes.scatter(
+            *points[outside].T,
+            s=1.5 * size,
+            color=BEFORE,
+            linewidths=0,
+            zorder=3,
+            label="voltage out of band before",
+        )
+    middles = segments.mean(axis=1)
+    # A transformer often has no length on a map.
+    if (stations := upgraded & ~branches.component.str.lower().eq("line").to_numpy()).any():
+        axes.scatter(
+            *middles[stations].T,
+            s=70,
+            marker="s",
+            color=AFTER,
+            edgecolors="white",
+            zorder=4,
+            label="transformer",
+        )
+    axes.autoscale_view()
+    axes.margins(0.08)
+    _label(
+        axes,
+        middles[upgraded],
+        [f"{c} {n}: {options[c, n]}".rstrip(": ") for c, n in names if (c, n) in options],
+    )
+    axes.set_axis_off()
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=9)
+
+
+def _label(axes: Axes, points: np.ndarray, texts: list[str]) -> None:
+    """As many labels as fit without covering each other."""
+    taken: list[np.ndarray] = []
+    shares = axes.transLimits.transform(points.reshape(-1, 2))
+    for point, share, text in zip(points, shares, texts, strict=True):
+        if len(taken) < MOST_LABELS and all(
+            (abs(share - other) > [0.3, 0.03]).any() for other in taken
+        ):
+            taken.append(share)
+            right = share[0] > 0.7
+            axes.annotate(
+                text if len(text) <= 40 else text[:39] + "\u2026",
+                point,
+                xytext=(-7 if right else 7, 3),
+                textcoords="offset points",
+                ha="right" if right else "left",
+                fontsize=8,
+                parse_math=False,
+                bbox={"facecolor": "white", "alpha": 0.75, "edgecolor": "none", "pad": 1},
+            )
+
+
+def _finish(axes: Axes, title: str, unit: str, names: list[str], what: str) -> None:
+    axes.set(title=title, ylabel=unit)
+    if len(names) <= MOST_NAMED_TICKS:
+        axes.set_xticks(
+            range(len(names)), [n[:18] for n in names], rotation=90, fontsize=8, parse_math=False
+        )
+    else:
+        axes.set_xlabel(what)
+    axes.legend(fontsize=8, ncols=3)
+    axes.margins(y=0.18)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_voltages(axes: Axes, plan: Plan, after: str) -> None:
+    table = tables.buses(plan)
+    at, size = np.arange(len(table)), float(np.clip(300 / max(len(table), 1), 1.5, 5))
+    for when, label, colour in (("before", "before", BEFORE), ("after", after, AFTER)):
+        extremes = np.r_[table[f"lowest {when}"], table[f"highest {when}"]]
+        axes.plot(np.r_[at, at], extremes, "o", ms=size, mew=0, color=colour, label=label)
+    for side, label in (("lowest", "limit"), ("highest", None)):
+        axes.step(
+            at, table[f"{side} allowed"], where="mid", color=LIMIT, lw=1, ls="--", label=label
+        )
+    _finish(
+        axes,
+        "Lowest and highest voltage",
+        "p.u.",
+        [str(bus) for bus in table.bus],
+        "buses, in table order",
+    )
+
+
+def _draw_loadings(axes: Axes, plan: Plan, after: str) -> None:
+    table = tables.branches(plan).dropna(subset=["highest before", "highest after"], how="all")
+    table = table.sort_values(["highest before", "highest after"], ascending=False)
+    at, size = np.arange(len(table)), float(np.clip(300 / max(len(table), 1), 1.5, 5))
+    for when, label, colour in (("before", "before", BEFORE), ("after", after, AFTER)):
+        axes.plot(at, table[f"highest {when}"], "o", ms=size, mew=0, color=colour, label=label)
+    axes.step(at, table.limit, where="mid", color=LIMIT, lw=1, ls="--", label="limit")
+    names = [
+        f"{component} {name}"
+        for component, name in zip(table.component, table["name"], strict=True)
+    ]
+    _finish(axes, "Highest loading", "% of the rating", names, "branches, by loading before")
+    axes.set_ylim(bottom=0)

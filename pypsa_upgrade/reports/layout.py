@@ -1,0 +1,46 @@
+"""A place on the page for every node, with or without coordinates."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from pypsa_upgrade.arrays import Floats
+
+MOST_SPREAD = 400  # nodes of a mesh that are laid out by their distances
+
+
+def positions(buses: pd.DataFrame, branches: pd.DataFrame) -> dict[int, Floats]:
+    graph = nx.Graph()
+    graph.add_nodes_from(buses.node.tolist())
+    closed = branches[branches.closed]
+    graph.add_edges_from(zip(closed.start.tolist(), closed.end.tolist(), strict=True))
+    graph.add_nodes_from([*branches.start.tolist(), *branches.end.tolist()])
+    known = buses.dropna(subset=["x", "y"]).groupby("node")[["x", "y"]].mean()
+    if len(known.drop_duplicates()) > 1 and len(known) >= buses.node.nunique() / 2:
+        return _filled_in(graph, dict(zip(known.index, known.to_numpy(), strict=True)))
+    if len(graph) <= MOST_SPREAD and nx.is_connected(graph) and not nx.is_tree(graph):
+        return nx.kamada_kawai_layout(graph)
+    return _as_tree(graph)
+
+
+def _filled_in(graph: nx.Graph, placed: dict[int, Floats]) -> dict[int, Floats]:
+    centre = np.mean(list(placed.values()), axis=0)
+    for layer in list(nx.bfs_layers(graph, list(placed)))[1:]:
+        placed |= {n: np.mean([placed[m] for m in graph[n] if m in placed], axis=0) for n in layer}
+    return dict.fromkeys(graph, centre) | placed
+
+
+def _as_tree(graph: nx.Graph) -> dict[int, Floats]:
+    """Each island hangs from its first bus; leaves stand side by side."""
+    placed: dict[int, Floats] = {}
+    leaves = 0
+    for root in graph:
+        if root in placed:
+            continue
+        tree = nx.bfs_tree(graph, root)
+        depth = nx.single_source_shortest_path_length(tree, root)
+        for node in nx.dfs_postorder_nodes(tree, root):
+            below = [placed[child][0] for child in tree[node]]
+            leaves += not below
+            placed[node] = np.array([np.mean(below) if below else leaves, -depth[node]], float)
+    return placed

@@ -1,0 +1,118 @@
+"""From arrays and breaches to the tables that users read."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pypsa_upgrade.arrays import Bools
+from pypsa_upgrade.physics import limits
+from pypsa_upgrade.physics.study import Breach, Study, breaches_in
+
+BREACH_COLUMNS = ["component", "name", "limit", "snapshot", "outage", "value", "allowed", "excess"]
+UNITS = {limits.LOADING: 100.0, limits.ANGLE: 180 / np.pi}
+
+
+class Profiles(NamedTuple):
+    voltages: pd.DataFrame
+    angles: pd.DataFrame
+    loadings: pd.DataFrame
+
+
+def breach_table(study: Study, breaches: Iterable[Breach]) -> pd.DataFrame:
+    """A row a breach: voltages in p.u., loadings in percent, angles in degrees."""
+    rows, snapshots = [], study.snapshots.tolist()
+    for breach in breaches:
+        grid, unit = study.grids[breach.situation.grid], UNITS.get(breach.kind, 1.0)
+        outage = study.outages[breach.situation.outage] if breach.situation.outage >= 0 else ""
+        where = limits.element_of(grid, breach.kind, breach.element)
+        snapshot = snapshots[grid.snapshots[breach.row]]
+        sizes = breach.value * unit, breach.bound * unit, breach.excess
+        rows.append((*where, breach.kind, snapshot, str(outage), *sizes))
+    return pd.DataFrame(rows, columns=BREACH_COLUMNS).astype(
+        dict.fromkeys(BREACH_COLUMNS[5:], float)
+    )
+
+
+def violations(study: Study, built: Bools) -> pd.DataFrame:
+    """Every broken limit in every case, the worst first."""
+    flows = study.flows(built, study.cases())
+    table = breach_table(study, (b for flow in flows for b in breaches_in(*flow, worst_only=False)))
+    table = table.sort_values("excess", ascending=False, kind="stable")
+    # The windings of a three-winding transformer share one name.
+    return table.drop_duplicates(BREACH_COLUMNS[:5]).reset_index(drop=True)
+
+
+def reason_table(study: Study, built: Bools, reasons: dict[int, Breach | None]) -> pd.DataFrame:
+    """For each upgrade, the worst breach without it."""
+    candidates = np.flatnonzero(built).tolist()
+    needed = {at: breach for at in candidates if (breach := reasons.get(at))}
+    table = breach_table(study, needed.values()).set_axis(list(needed))
+    texts = {at: in_words(row) for at, row in table.iterrows()}
+    table = table.astype({"name": object, "snapshot": object}).reindex(candidates)
+    table["reason"] = [
+        texts.get(at, "no limit breaks without it: a rule or the operating cost calls for it")
+        if at in reasons
+        else "not examined: time ran out"
+        for at in candidates
+    ]
+    return table.set_axis(study.labels[candidates])
+
+
+def in_words(breach: pd.Series) -> str:
+    where, value, allowed = f"{breach.component} {breach['name']}", breach.value, breach.allowed
+    what = {
+        limits.VOLTAGE: f"{where} is at {value:.4f} p.u. (limit {allowed:g})",
+        limits.LOADING: f"{where} is loaded {value:.1f}% (limit {allowed:g}%)",
+        limits.ANGLE: f"{where} spans {value:.2f} degrees (limit {allowed:g})",
+        limits.REACTIVE: f"{where} lacks {abs(value - allowed):.3g} Mvar",
+        limits.SUPPLY: f"{where} has no supply",
+        limits.CONVERGENCE: "the power flow finds no solution",
+    }[breach.limit]
+    outage = f" with {breach.outage} out" if breach.outage else ""
+    return f"without it, {what} in snapshot {breach.snapshot}{outage}"
+
+
+def profiles(study: Study, built: Bools, buses: pd.Index, branches: pd.MultiIndex) -> Profiles:
+    """The intact grid in every snapshot; NaN where there is no supply or no solution."""
+    count = len(study.snapshots)
+    voltages = np.full((count, len(buses)), np.nan, complex)
+    loadings = np.full((len(branches), count), np.nan)
+    position = {branch: at for at, branch in enumerate(branches)}
+    columns = [np.array([position.get(b, -1) for b in grid.branches], int) for grid in study.grids]
+    for situation, circuit, rows, voltage in study.flows(built, study.cases(outages=False)):
+        grid, column = circuit.grid, columns[situation.grid]
+        at = grid.snapshots[rows]
+        voltages[at] = np.where(circuit.supplied, voltage, np.nan)[:, grid.node_of[: len(buses)]]
+        shares = limits.loading(grid, circuit.chosen, *(voltage[:, end] for end in grid.ends.T))
+        shown, batch = circuit.live & (column >= 0), np.full((len(branches), len(at)), np.nan)
+        np.fmax.at(batch, column[shown], 100 * shares.T[shown])
+        loadings[:, at] = batch
+    return Profiles(
+        pd.DataFrame(np.abs(voltages), study.snapshots, buses),
+        pd.DataFrame(np.angle(voltages, deg=True), study.snapshots, buses),
+        pd.DataFrame(loadings.T, study.snapshots, branches),
+    )
+
+
+def bus_layout(study: Study, coordinates: pd.DataFrame) -> pd.DataFrame:
+    count = len(coordinates)
+    return coordinates.assign(
+        node=study.grids[0].node_of[:count],
+        v_min=np.max([grid.v_min[:, :count].max(axis=0) for grid in study.grids], axis=0),
+        v_max=np.min([grid.v_max[:, :count].min(axis=0) for grid in study.grids], axis=0),
+    )
+
+
+def branch_layout(study: Study, built: Bools) -> pd.DataFrame:
+    grid = study.grids[0]
+    chosen = grid.chosen(built)
+    limit = grid.limits(np.arange(len(grid.snapshots)), chosen).min(axis=0)
+    table = pd.DataFrame(grid.branches, columns=["component", "name"])
+    return table.assign(
+        start=grid.ends[:, 0],
+        end=grid.ends[:, 1],
+        closed=grid.variants.active[chosen],
+        limit=100 * limit,
+    )
