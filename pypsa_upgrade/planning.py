@@ -56,10 +56,10 @@ class Planning:
         if not (every_snapshot or self.scope.free):
             worst = self.study.breaches(self.study.nothing, cases)
             cases = {worst[0].situation: [worst[0].row]} if worst else {Situation(0, INTACT): [0]}
-        self.qcqp = Qcqp(self.model, self._problem(), cases)
+        self.qcqp = Qcqp(self.model, self.problem(), cases)
         return self.qcqp
 
-    def _problem(self) -> Problem:
+    def problem(self) -> Problem:
         program = linopy_bridge.program_of(self.model)
         program.constant = self.dispatch.constant if self.dispatch else 0.0
         return Problem(self.study, program, self.build, self.dispatch)
@@ -72,14 +72,16 @@ class Planning:
         )
         clock.reserved = 2 * (clock.elapsed - started)
         if self.qcqp is None:
-            problem = self._problem()
+            problem = self.problem()
             board = Board(problem.program, clock, effort.gap)
-            Search(problem, board, effort.solver, effort.exact_solver).run()
+            with board.reporting():
+                Search(problem, board, effort.solver, effort.exact_solver, effort.mesh_solver).run()
         else:
             problem, formulation = self.qcqp.assemble()
             board = Board(problem.program, clock, effort.gap)
             search = QcqpSearch(problem, formulation, board, effort.solver, effort.cuts)
-            search.run(self.qcqp.columns, self.qcqp.is_as_built(problem.program))
+            with board.reporting():
+                search.run(self.qcqp.columns, self.qcqp.is_as_built(problem.program))
             problem = self.qcqp.problem
         clock.reserved = 0
         plan = self._plan(toolbox, problem, board, effort, before)

@@ -70,3 +70,5 @@ class Effort:
         self.exact_solver = (
             self.solver if self.solver.quadratic else solver_named("scip", {}, self.clock)
         )
+        # Left to choose, meshes go to SCIP, whose branching raises their bound much faster.
+        self.mesh_solver = self.solver if solver_name or solver_options else self.exact_solver

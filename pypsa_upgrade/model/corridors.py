@@ -104,6 +104,13 @@ class Corridors:
         turn = np.exp(-1j * variants.shift[self.variant])[:, None]
         self.angle = product(voltage[:, 0], voltage[:, 1]) * turn
 
+    def behind(self, counted: Bools) -> Ints:
+        """In a tree, how many of these nodes each corridor feeds."""
+        (parent, child), count = self.ends.T, counted * 1
+        for level in reversed(self.levels):
+            np.add.at(count, parent[level], count[child[level]])
+        return count[child]
+
     def layouts_of(self, chosen: Ints) -> Ints:
         """Each corridor's layout, given each branch's variant."""
         matches = chosen[self.grid.variants.branch[self.variant]] == self.variant

@@ -3,6 +3,7 @@
 Its linear rows are a relaxation. `define_exact` adds what makes it the AC equations.
 """
 
+import networkx as nx
 import numpy as np
 from scipy import sparse
 
@@ -13,6 +14,7 @@ from pypsa_upgrade.model.program import Program
 from pypsa_upgrade.model.terms import Terms
 
 W, P, Q, L = range(4)
+MANY_CORRIDORS = 20  # below it, a smaller model gains nothing
 
 
 class Hull:
@@ -24,16 +26,23 @@ class Hull:
         columns: Ints,
         cycles: sparse.csr_array,
         intact: "Hull | None",
+        one: int | None,
     ) -> None:
+        """Given `one`, a column fixed at 1, quiet corridors get a single state."""
         self.program, self.boxes, self.at, self.cycles = program, boxes, at, cycles
         self.corridors, self.nodes = boxes.corridors, boxes.nodes
-        self.on = Terms.of(np.where(boxes.alive, columns, -1))
-        self.columns, self.alive = columns, boxes.alive.copy()
-        self.closed = self.alive & ~self.corridors.open
+        self.columns, self.alive = columns.copy(), boxes.alive.copy()
         self.low, self.high = boxes.low[..., at].copy(), boxes.high[..., at].copy()
+        self.deviation = np.full((len(self.corridors.ends), 3), -1)  # of (w, P, Q) at the parent
+        self._unlimited = np.zeros(len(columns), bool)
+        if one is not None and len(self.corridors.ends) >= MANY_CORRIDORS and cycles.shape[0]:
+            self._merge_quiet_corridors(one)
+        self.on = Terms.of(np.where(self.alive, self.columns, -1))
+        self.closed = self.alive & ~self.corridors.open
         self.w_low, self.w_high = boxes.w_low[:, at].copy(), boxes.w_high[:, at].copy()
         self.w = program.add_columns(self.w_low, np.maximum(self.w_high, self.w_low))
         self.square = Terms.of(self.w)
+        self._shares: list[tuple[Ints, Terms]] = []
         self._define_states()
         self._define_voltages()
         self._define_secants()
@@ -47,6 +56,42 @@ class Hull:
 
     def per_corridor(self, terms: Terms) -> Terms:
         return terms.into(self.corridors.corridor, len(self.corridors.ends))
+
+    def _merge_quiet_corridors(self, one: int) -> None:
+        """Off every cycle, with known flows and far from its limits, a corridor keeps one layout.
+
+        The others only add a deviation within its proven range. This leaves the solver a
+        model little larger than the meshed core.
+        """
+        boxes, corridors, count = self.boxes, self.corridors, len(self.corridors.ends)
+        box, of = (self.low[..., None], self.high[..., None]), corridors.corridor
+        most = span(corridors.current, *(side[corridors.layout] for side in box))[1][..., 0]
+        tight = (most > boxes.allowed[..., self.at] ** 2).any(axis=1) | boxes.apparent
+        tight |= np.isfinite(corridors.grid.variants.angle[corridors.variant, 0])
+        busy = self.alive & (corridors.open | (np.bincount(corridors.layout, tight, len(of)) > 0))
+        low, high = boxes.hull(self.low, self.high)
+        known = (high - low)[:, P] <= 0.1 * np.sqrt(high[:, L]) + 1e-3 * np.sqrt(
+            high[:, L].max(initial=0)
+        )
+        quiet = (
+            known & (np.bincount(of, busy, count) == 0) & (np.bincount(of, self.alive, count) > 1)
+        )
+        quiet[self.cycles.indices] = False
+        at = np.flatnonzero(quiet)
+        kept = np.minimum.reduceat(
+            np.where(self.alive, np.arange(len(of)), len(of)), corridors.first[:-1]
+        )
+        change = span(corridors.parent - corridors.parent[kept[of]], *box)
+        self.deviation[at] = self.program.add_columns(np.full((len(at), 3), -np.inf), np.inf)
+        for part in range(3):
+            for sign, side in zip((-1, 1), change, strict=True):
+                total = self.per_corridor(Terms.of(self.columns, side[:, part, 0] * self.alive))
+                rows = (Terms.of(self.deviation[:, part]) - total) * sign
+                self.program.add("Corridor-deviation", rows[at], upper=0)
+        self.alive[quiet[of]] = False
+        self.alive[kept[at]], self.columns[kept[at]] = True, one
+        self.low[kept[at]], self.high[kept[at]] = low[at], high[at]
+        self._unlimited[kept[at]] = True
 
     def _define_states(self) -> None:
         """low * x <= u <= high * x, with power and current scaled to their ranges."""
@@ -67,11 +112,12 @@ class Hull:
         node = parent[self.corridors.corridor[is_open]]
         loose = Terms.of(self.program.add_columns(0.0, self.w_high[node]))
         at_parent = self.form(self.corridors.parent[:, 0]) + loose.into(is_open, len(self.u))
-        for nodes, copies in ((parent, at_parent), (child, Terms.of(self.u[:, W]))):
-            self.program.add(
-                "Corridor-voltage", self.per_corridor(copies) - Terms.of(self.w[nodes]), 0, 0
-            )
-        node = parent[self.corridors.corridor[is_open]]
+        at_parent = self.per_corridor(at_parent) + Terms.of(self.deviation[:, W])
+        for nodes, copies in (
+            (parent, at_parent),
+            (child, self.per_corridor(Terms.of(self.u[:, W]))),
+        ):
+            self.program.add("Corridor-voltage", copies - Terms.of(self.w[nodes]), 0, 0)
         self.program.add("Corridor-open", loose - self.on[is_open] * self.w_high[node], upper=0)
         self.program.add("Corridor-open", loose - self.on[is_open] * self.w_low[node], lower=0)
 
@@ -106,7 +152,9 @@ class Hull:
 
     def _add_limit(self, name: str, forms: Floats, layouts: Ints, bound: Floats) -> None:
         most = span(forms[:, None], self.low[layouts, :, None], self.high[layouts, :, None])[1]
-        at = np.flatnonzero(most[:, 0, 0] > bound + 1e-9 * np.abs(bound))
+        at = np.flatnonzero(
+            (most[:, 0, 0] > bound + 1e-9 * np.abs(bound)) & ~self._unlimited[layouts]
+        )
         rows = self.form(forms[at], layouts[at]) - self.on[layouts[at]] * bound[at]
         self.program.add_scaled(name, rows, upper=0)
 
@@ -207,6 +255,7 @@ class Hull:
         parent, child = corridors.ends[corridors.corridor].T
         drawn = self.form(corridors.parent[:, 1] + 1j * corridors.parent[:, 2]).into(parent, size)
         drawn -= self.form(np.array([0, 1, 1j, 0])).into(child, size)
+        drawn += Terms.of(self.deviation[:, 1:], [1, 1j]).into(corridors.ends[:, 0], size)
         case = Case(
             row=int(self.boxes.rows[self.at]),
             square=self.square,
@@ -283,6 +332,7 @@ class Hull:
                 0,
                 0,
             )
+            self._shares.append((parts, share))
             program.add("Corridor-apparent", Terms.of(parts, times=parts), upper=1)
         self._define_exact_angles()
 
@@ -307,9 +357,28 @@ class Hull:
         slacks = at[nodes.slack[at]]
         held = np.concatenate([slacks, first[~np.isin(island[first], island[slacks])]])
         turn = np.exp(-1j * np.angle(nodes.grid.v_set[self.boxes.rows[self.at], held]))
+        self._v, self._held = v, dict(zip(held.tolist(), 1 / turn, strict=True))
         turned = Terms.of(v[held], turn[:, None] * [1, 1j])
         program.add("Bus-reference", turned.imag, 0, 0)
         program.add("Bus-reference", turned.real, lower=np.sqrt(self.w_low[held]))
+
+    def complete(self, point: Floats) -> None:
+        """Fill in the columns of `define_exact` from a point of the relaxation."""
+        for parts, share in self._shares:
+            point[parts] = np.column_stack([share.real.at(point), share.imag.at(point)])
+        cross = self.per_corridor(self.form(self.corridors.cross))
+        turn = np.exp(1j * np.arctan2(cross.imag.at(point), cross.real.at(point)))
+        direction, graph = dict(self._held), nx.Graph()
+        for k in np.unique(self.cycles.indices).tolist():
+            graph.add_edge(*self.corridors.ends[k].tolist(), corridor=k)
+        for root in self._held:
+            for start, end in nx.bfs_edges(graph, root):
+                k = graph.edges[start, end]["corridor"]
+                forward = self.corridors.ends[k, 0] == start
+                direction.setdefault(end, direction[start] * turn[k] ** (-1 if forward else 1))
+        at = list(direction)
+        voltage = np.sqrt(abs(point[self.w[at]])) * np.array(list(direction.values()))
+        point[self._v[at]] = np.column_stack([voltage.real, voltage.imag])
 
 
 def cross_product(first: Ints, second: Ints) -> Terms:

@@ -1,6 +1,5 @@
-"""Rows for a radial grid with fixed injections, which need no flow variables at all."""
+"""One snapshot of a radial grid with fixed injections. It needs no flow variables at all."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,65 +7,29 @@ import numpy as np
 from pypsa_upgrade.arrays import Complexes, Floats, Ints
 from pypsa_upgrade.model.boxes import Boxes, span
 from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.model.slopes import Slopes
 from pypsa_upgrade.model.terms import Terms
-from pypsa_upgrade.physics.limits import ANGLE, VOLTAGE
+from pypsa_upgrade.physics.limits import ANGLE, LOADING, VOLTAGE
 from pypsa_upgrade.physics.study import Breach
 
-CHAIN, CUT = "Bus-voltage_chain", "Upgrade-cut"
+CUT = "Upgrade-cut"
 PERCENT = 100  # voltage rows are scaled up, clear of the solvers' tolerances
-
-
-@dataclass(frozen=True)
-class Range:
-    """Interval arithmetic on arrays, as middle and radius."""
-
-    middle: Floats
-    radius: Floats
-
-    @staticmethod
-    def between(low: Floats, high: Floats) -> "Range":
-        return Range((low + high) / 2, np.abs(high - low) / 2)
-
-    @staticmethod
-    def exactly(value: Floats) -> "Range":
-        return Range(value, np.zeros_like(value))
-
-    def __getitem__(self, index: object) -> "Range":
-        return Range(self.middle[index], self.radius[index])  # type: ignore[call-overload]
-
-    def __setitem__(self, index: object, other: "Range") -> None:
-        self.middle[index], self.radius[index] = other.middle, other.radius  # type: ignore[call-overload]
-
-    def __add__(self, other: "Range") -> "Range":
-        return Range(self.middle + other.middle, self.radius + other.radius)
-
-    def __neg__(self) -> "Range":
-        return Range(-self.middle, self.radius)
-
-    def __mul__(self, other: "Range") -> "Range":
-        spread = self.radius * (np.abs(other.middle) + other.radius)
-        return Range(self.middle * other.middle, np.abs(self.middle) * other.radius + spread)
-
-    def sum(self, axis: int) -> "Range":
-        return Range(self.middle.sum(axis), self.radius.sum(axis))
-
-    def add_at(self, index: Ints, other: "Range") -> None:
-        np.add.at(self.middle, index, other.middle)
-        np.add.at(self.radius, index, other.radius)
-
-    def inverse(self) -> "Range":
-        """NaN where the range holds zero."""
-        low = np.where(np.abs(self.middle) > self.radius, self.middle - self.radius, np.nan)
-        return Range.between(1 / low, 1 / (self.middle + self.radius))
+UPPER, LOWER = 1, -1
+CUT_TERMS = 40_000  # layouts times cuts of each kind, at one time
+MOST_CUTS, TRUNK_CUTS = 16, 48
+TRUNK_NODES = 30  # behind a corridor that is worth a cut of its own
+DRIFT = 5e-4  # in squared voltage, that the chain may gather between two such cuts
 
 
 class Target(NamedTuple):
-    """A limit as `form @ u <= bound` on one corridor."""
+    """`form @ u + room / PERCENT <= bound` on one corridor."""
 
     corridor: int
     form: Floats
     bound: float
+    precision: float  # that the cut may lose for being sparse
     any_layout: bool  # or else it is the limit of the layout now built
+    room: int = -1
 
 
 def applies(boxes: Boxes) -> bool:
@@ -80,158 +43,166 @@ def applies(boxes: Boxes) -> bool:
     )
 
 
-def drop_forms(boxes: Boxes) -> Floats:
-    """The parent's squared voltage less the child's, [layout, 1, u]."""
-    return boxes.corridors.parent[:, :1] - [1, 0, 0, 0]
+class Radial:
+    """With `estimate`, the boxes are single points and the rows only steer a heuristic."""
 
+    def __init__(
+        self, program: Program, boxes: Boxes, at: int, columns: Ints, estimate: bool = False
+    ) -> None:
+        self.estimate = estimate
+        self.program, self.boxes, self.at, self.columns = program, boxes, at, columns
+        self.corridors = boxes.corridors
+        # The parent's squared voltage less the child's.
+        self.drop = self.corridors.parent[:, 0] - [1, 0, 0, 0]
+        box = boxes.low[..., [at]], boxes.high[..., [at]]
+        least, most = (side[:, 0, 0] for side in span(self.drop[:, None], *box))
+        low, high = (side[:, 0] ** 2 for side in boxes.nodes.band(boxes.rows[[at]]))
+        self.limit, self.kindest = {UPPER: high, LOWER: low}, {UPPER: most, LOWER: least}
+        harshest = dict(zip((UPPER, LOWER), boxes.hull(least, most), strict=True))
+        self.room = {side: self._define_chain(side, harshest[side]) for side in self.limit}
 
-def define_voltage_chains(
-    program: Program, boxes: Boxes, columns: Ints, drops: tuple[Floats, Floats], at: int
-) -> None:
-    """Each corridor drops the voltage by an amount within its layout's range.
+    def _define_chain(self, side: int, harshest: Floats) -> Ints:
+        """The room left to a voltage limit changes along each corridor by at best its kindest drop.
 
-    Only paths to a node that could leave its band get rows.
-    """
-    corridors = boxes.corridors
-    parent, child = corridors.ends.T
-    low, high = (side[:, 0] ** 2 for side in boxes.nodes.band(boxes.rows[[at]]))
-    least, most = boxes.hull(*drops)
-    for sign, limit, worst, best in ((1, high, least, drops[1]), (-1, low, most, drops[0])):
+        Only paths to a node that could cross the limit get columns and rows.
+        """
+        corridors, limit = self.corridors, self.limit[side]
+        parent, child = corridors.ends.T
         reach = limit.copy()
         for level in corridors.levels:
-            reach[child[level]] = reach[parent[level]] - worst[level]
-        at_risk = sign * (reach - limit) > 0
+            reach[child[level]] = reach[parent[level]] - harshest[level]
+        at_risk = side * (reach - limit) > 0
         for level in reversed(corridors.levels):
             np.logical_or.at(at_risk, parent[level], at_risk[child[level]])
         used = np.flatnonzero(at_risk[child])
-        # The room left below the upper limit, or above the lower one.
         room = np.full(len(limit), -1)
-        room[child[used]] = program.add_columns(np.zeros(len(used)), np.inf)
-        gain = Terms.of(columns, sign * best * boxes.alive).into(corridors.corridor, len(child))
-        step = Terms.of(room[child]) - Terms.of(room[parent]) - gain * PERCENT
-        widening = sign * (limit[child] - limit[parent]) * PERCENT
-        program.add(CHAIN, step[used], upper=widening[used])
+        room[child[used]] = self.program.add_columns(np.zeros(len(used)), np.inf)
+        gain = Terms.of(self.columns, side * self.kindest[side] * self.boxes.alive * PERCENT)
+        step = Terms.of(room[child]) - Terms.of(room[parent])
+        step -= gain.into(corridors.corridor, len(child))
+        widening = side * (limit[child] - limit[parent]) * PERCENT
+        self.program.add("Bus-voltage_chain", step[used], upper=widening[used])
+        return room
 
-
-def target_of(boxes: Boxes, breach: Breach, layouts: Ints, state: Floats) -> Target | None:
-    corridors, grid = boxes.corridors, boxes.nodes.grid
-    if breach.kind == VOLTAGE:
-        feeding = np.flatnonzero(corridors.ends[:, 1] == grid.node_of[breach.element])
-        sign = 1 if breach.value > breach.bound else -1
-        bound = sign * (breach.bound + sign * boxes.nodes.margin) ** 2
-        return (
-            Target(feeding[0], np.array([sign, 0, 0, 0.0]), bound, True) if len(feeding) else None
-        )
-    of_branch = np.flatnonzero(grid.variants.branch[corridors.variant] == breach.element)
-    member = of_branch[np.isin(corridors.layout[of_branch], layouts)][0]
-    corridor = corridors.corridor[corridors.layout[member]]
-    if breach.kind == ANGLE:
-        forms, bounds = (
-            corridors.angle_forms(np.array([member]), boxes.nodes.margin)[0],
-            np.zeros(2),
-        )
-    else:
-        bounds = boxes.allowed[member, :, np.flatnonzero(boxes.rows == breach.row)[0]]
-        if boxes.apparent[member]:  # the tangent to the circle, where it is crossed
-            turn = np.exp(-1j * np.angle(corridors.power[member] @ state[corridor]))
-            forms = (corridors.power[member] * turn[:, None]).real
-        else:
-            forms, bounds = corridors.current[member], bounds**2
-    side = np.argmax(forms @ state[corridor] - bounds)
-    return Target(corridor, forms[side], bounds[side], False)
-
-
-class Slopes:
-    """How any plan that holds in one snapshot differs from one plan with a solved power flow.
-
-    The difference of two power flows solves a linear system whose coefficients are slopes
-    between the two states. The boxes bound those slopes, so solving it in intervals bounds
-    the effect of each change of layout. At the solved plan itself nothing is relaxed.
-    """
-
-    def __init__(self, boxes: Boxes, at: int, layouts: Ints, voltage: Complexes) -> None:
-        self.boxes, self.at, self.layouts = boxes, at, layouts
-        corridors, grid = boxes.corridors, boxes.nodes.grid
-        parent, child = corridors.ends.T
-        self.state = state = corridors.state(layouts, voltage)
-        low, high = boxes.hull(boxes.low[..., at], boxes.high[..., at])
-        # l - l' = ((P + P') dP + (Q + Q') dQ - l' dw) / w
-        top = [np.column_stack([-state[:, 3], b[:, 1:3] + state[:, 1:3]]) for b in (low, high)]
-        self.l_slope = Range.between(*top) * Range.between(1 / high[:, :1], 1 / low[:, :1])
-        self.transfer = transfer = self._slope(corridors.parent[layouts], np.s_[:, None])
-        current, shunt = (
-            Range.exactly(np.column_stack([part.real, part.imag]))
-            for part in (grid.current[boxes.rows[at]], grid.shunt[boxes.rows[at]])
-        )
-        roots = (np.sqrt(w[:, at]) + np.abs(voltage) + 1e-12 for w in (boxes.w_low, boxes.w_high))
-        # How the demand of each node's subtree follows its voltage.
-        self.response = shunt + current * Range.between(*roots).inverse()[:, None]
-        self.gain = Range.exactly(np.zeros(len(child)))  # of a voltage change, parent to child
-        self.drawn = Range.exactly(np.zeros((len(child), 2)))
-        for level in reversed(corridors.levels):
-            by_voltage = transfer[level, :, 0] + (
-                transfer[level, :, 1:] * self.response[child[level], None]
-            ).sum(2)
-            self.gain[level] = by_voltage[:, 0].inverse()
-            self.drawn[level] = by_voltage[:, 1:] * self.gain[level, None]
-            self.response.add_at(parent[level], self.drawn[level])
-
-    def _slope(self, forms: Floats, corridors: object) -> Range:
-        """Of forms in `u`, by (w, P, Q)."""
-        return (
-            Range.exactly(forms[..., :3]) + Range.exactly(forms[..., 3:]) * self.l_slope[corridors]
-        )
-
-    def effects(self, targets: list[Target]) -> Range:
-        """What each layout adds to each target's `form @ u`, [layout, target]."""
-        corridors = self.boxes.corridors
-        parent, child = corridors.ends.T
-        own, each = np.array([target.corridor for target in targets]), np.arange(len(targets))
-        slope = self._slope(np.array([target.form for target in targets]), own)
-        # Adjoint weights on a node's voltage, on its subtree's demand, and on a corridor's drop.
-        on_voltage = Range.exactly(np.zeros((len(self.response.middle), len(targets))))
-        on_demand = Range.exactly(np.zeros((len(self.response.middle), len(targets), 2)))
-        on_drop = Range.exactly(np.zeros((len(child), len(targets))))
-        on_voltage[child[own], each] = slope[:, 0] + (slope[:, 1:] * self.response[child[own]]).sum(
-            1
-        )
-        on_demand[child[own], each] = slope[:, 1:]
-        for level in reversed(corridors.levels):
-            on_drop[level] = -(on_voltage[child[level]] * self.gain[level, None])
-            on_voltage.add_at(parent[level], -on_drop[level])
-        for level in corridors.levels:
-            upstream, transfer = on_demand[parent[level]], self.transfer[level, None, :, 1:]
-            on_drop[level] += -(upstream * self.drawn[level, None]).sum(2)
-            passed = (upstream[..., None] * transfer[:, :, 1:]).sum(2)
-            on_demand[child[level]] += passed + on_drop[level, :, None] * transfer[:, :, 0]
-        of = corridors.corridor
-        difference = corridors.parent - corridors.parent[self.layouts[of]]
-        box = self.boxes.low[..., [self.at]], self.boxes.high[..., [self.at]]
-        change = Range.between(*span(difference, *box))
-        return on_drop[of] * change[:, 0] + (on_demand[parent[of]] * change[:, None, 1:, 0]).sum(2)
-
-    def define_cuts(self, program: Program, columns: Ints, targets: list[Target]) -> None:
-        """A row for each target that no sound plan breaks, and that the solved plan does."""
-        boxes, corridors = self.boxes, self.boxes.corridors
-        effects = self.effects(targets)
+    def cut(self, layouts: Ints, voltage: Complexes, breaches: list[Breach]) -> None:
+        """Rows that no sound plan breaks, and that are exact at this solved plan."""
+        slopes = Slopes(self.boxes, self.at, layouts, voltage)
+        most = int(np.clip(CUT_TERMS // len(self.columns), 2, MOST_CUTS))
+        broken = [(b.kind, b.element, b.value > b.bound) for b in self._distinct(breaches, most)]
+        broken += [(LOADING, branch, True) for branch in self._nearly_full(layouts, slopes.state)]
+        limits = [self._limit(*limit, layouts, slopes.state) for limit in dict.fromkeys(broken)]
+        targets = [target for target in limits if target is not None]
+        targets += [t for side in self.room for t in self._trunk(side, layouts, slopes.state)]
+        if not targets:
+            return
+        own, forms = (np.array(part) for part in list(zip(*targets, strict=True))[:2])
+        effects = slopes.effects(own, forms)
         for target, least in zip(targets, (effects.middle - effects.radius).T, strict=True):
-            excess = target.form @ self.state[target.corridor] - target.bound
-            if not target.any_layout:  # another layout is bound by its box, not by this limit
-                others = np.arange(*corridors.first[target.corridor : target.corridor + 2])
-                others = others[others != self.layouts[target.corridor]]
-                most = span(target.form[None], boxes.low[others], boxes.high[others])[1]
-                least[others] -= most[:, 0, self.at] - target.bound
-            least = least * boxes.alive
-            if excess > 0 and np.isfinite(least).all():
-                values, bound = _sparsified(least, -excess)
-                scale = max(excess, 1e-3 * np.abs(values).max(initial=0))
-                program.add(CUT, Terms.of(columns[None], values / scale), upper=bound / scale)
+            if np.isfinite(least).all():
+                self._add_cut(target, least, layouts, slopes.state)
 
+    def _add_cut(self, target: Target, least: Floats, layouts: Ints, state: Floats) -> None:
+        boxes = self.boxes
+        if not target.any_layout:  # another layout is bound by its box, not by this limit
+            others = np.arange(*self.corridors.first[target.corridor : target.corridor + 2])
+            others = others[others != layouts[target.corridor]]
+            most = span(target.form[None], boxes.low[others], boxes.high[others])[1]
+            least[others] -= most[:, 0, self.at] - target.bound
+        values, lost = self._sparsified(least * boxes.alive, target.precision)
+        scale = (
+            max(100 * target.precision, 1e-3 * np.abs(values).max())
+            if target.room < 0
+            else 1 / PERCENT
+        )
+        terms = Terms.of(self.columns[None], values / scale) + Terms.of(np.array([target.room]))
+        bound = target.bound - target.form @ state[target.corridor] + lost
+        self.program.add(CUT, terms, upper=bound / scale)
 
-def _sparsified(values: Floats, bound: float) -> tuple[Floats, float]:
-    """Drop the smallest coefficients of `values @ x <= bound`, at a hundredth of its depth."""
-    order = np.argsort(np.abs(values))
-    dropped = order[np.cumsum(np.abs(values[order])) < -bound / 100]
-    kept = values.copy()
-    kept[dropped] = 0
-    return kept, bound - np.minimum(values[dropped], 0).sum()
+    def _sparsified(self, values: Floats, precision: float) -> tuple[Floats, float]:
+        """Without the corridors that matter least; and the most that those could have helped."""
+        starts = self.corridors.first[:-1]
+        size = np.maximum.reduceat(np.abs(values), starts)
+        order = np.argsort(size, kind="stable")
+        dropped = np.zeros(len(size), bool)
+        dropped[order[np.cumsum(size[order]) < precision]] = True
+        lost = -np.minimum.reduceat(np.minimum(values, 0), starts)[dropped].sum()
+        return values * ~dropped[self.corridors.corridor], float(lost)
+
+    def _distinct(self, breaches: list[Breach], most: int) -> list[Breach]:
+        """The worst breaches, less those at a bus whose neighbour is worse off."""
+        grid, ends = self.corridors.grid, self.corridors.ends
+        voltages = [breach for breach in breaches if breach.kind == VOLTAGE]
+        at = grid.node_of[[breach.element for breach in voltages]]
+        excess = np.zeros(grid.n_nodes)
+        np.maximum.at(excess, at, [breach.excess for breach in voltages])
+        nearby = excess.copy()
+        np.maximum.at(nearby, ends, excess[ends[:, ::-1]])
+        peaks = [b for b, node in zip(voltages, at, strict=True) if b.excess >= nearby[node]]
+        overloads = [breach for breach in breaches if breach.kind in (LOADING, ANGLE)]
+        return peaks[:most] + overloads[:MOST_CUTS]
+
+    def _limit(
+        self, kind: str, element: int, above: bool, layouts: Ints, state: Floats
+    ) -> Target | None:
+        boxes, corridors, grid = self.boxes, self.corridors, self.corridors.grid
+        if kind == VOLTAGE:
+            feeding = np.flatnonzero(corridors.ends[:, 1] == grid.node_of[element])
+            if not len(feeding):
+                return None
+            corridor, side = feeding[0], UPPER if above else LOWER
+            forms = np.array([[side, 0, 0, 0.0]])
+            bounds = side * self.limit[side][corridors.ends[feeding, 1]]
+        else:
+            of_branch = np.flatnonzero(grid.variants.branch[corridors.variant] == element)
+            member = of_branch[np.isin(corridors.layout[of_branch], layouts)][0]
+            corridor, bounds = (
+                corridors.corridor[corridors.layout[member]],
+                boxes.allowed[member, :, self.at],
+            )
+            if kind == ANGLE:
+                forms, bounds = (
+                    corridors.angle_forms(np.array([member]), boxes.nodes.margin)[0],
+                    np.zeros(2),
+                )
+            elif boxes.apparent[member]:  # the tangent to the circle, where it is crossed
+                turn = np.exp(-1j * np.angle(corridors.power[member] @ state[corridor]))
+                forms = (corridors.power[member] * turn[:, None]).real
+            else:
+                forms, bounds = corridors.current[member], bounds**2
+        excess = forms @ state[corridor] - bounds
+        worst = np.argmax(excess)
+        precision = max(abs(excess[worst]) / 100, 1e-12)
+        return Target(corridor, forms[worst], bounds[worst], precision, kind == VOLTAGE)
+
+    def _trunk(self, side: int, layouts: Ints, state: Floats) -> list[Target]:
+        """Nodes that feed many others, where the chain has drifted from the solved plan.
+
+        One cut on the room there serves every limit behind it.
+        """
+        corridors, room = self.corridors, self.room[side]
+        parent, child = corridors.ends.T
+        behind = corridors.behind(room >= 0)
+        error = side * (self.kindest[side][layouts] - (self.drop[layouts] * state).sum(axis=1))
+        picked = np.flatnonzero(self.boxes.nodes.slack[parent] & (behind >= TRUNK_NODES))
+        drift = 0.0 if self.estimate else DRIFT
+        while drift > 0:
+            gathered, cut = np.zeros(len(room)), np.zeros(len(child), bool)
+            for level in corridors.levels:
+                total = gathered[parent[level]] + error[level]
+                cut[level] = (total > drift) & (behind[level] >= TRUNK_NODES)
+                gathered[child[level]] = total * ~cut[level]
+            picked = np.flatnonzero(cut)
+            drift = 1.3 * drift if len(picked) > TRUNK_CUTS else 0
+        form, limit = np.array([side, 0, 0, 0.0]), side * self.limit[side]
+        return [Target(k, form, limit[child[k]], DRIFT / 5, True, room[child[k]]) for k in picked]
+
+    def _nearly_full(self, layouts: Ints, state: Floats) -> list[int]:
+        """Branches that feed many nodes and are so near their limit that losses decide."""
+        corridors, boxes = self.corridors, self.boxes
+        behind = corridors.behind(boxes.nodes.reachable)[corridors.corridor[corridors.layout]]
+        members = np.flatnonzero(np.isin(corridors.layout, layouts) & (behind >= 10 * TRUNK_NODES))
+        own = state[corridors.corridor[corridors.layout[members]], :, None]
+        share = (corridors.current[members] @ own)[..., 0] / boxes.allowed[members, :, self.at] ** 2
+        members = members[abs(share.max(axis=1) - 1) < 0.08]
+        _, first = np.unique(corridors.layout[members], return_index=True)
+        return corridors.grid.variants.branch[corridors.variant[members[first]]].tolist()

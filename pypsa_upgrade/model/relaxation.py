@@ -1,14 +1,15 @@
 """A MILP that every sound plan satisfies. It grows by cases and cuts as plans fail."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
+from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.model import radial
-from pypsa_upgrade.model.boxes import Boxes, span
+from pypsa_upgrade.model.boxes import Boxes
 from pypsa_upgrade.model.choices import Choices
 from pypsa_upgrade.model.corridors import Corridors
 from pypsa_upgrade.model.cycles import cycle_matrix
@@ -18,11 +19,10 @@ from pypsa_upgrade.model.nodes import Nodes
 from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.solvers.highs import LinearRelaxation
 from pypsa_upgrade.model.terms import LINEAR, Terms
-from pypsa_upgrade.physics.limits import ANGLE, LOADING, SUPPLY, TOLERANCE, VOLTAGE
+from pypsa_upgrade.model.twins import dearer_twins
+from pypsa_upgrade.physics.limits import SUPPLY, TOLERANCE
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Situation
-
-CUTS_PER_CASE = 16
 
 
 class Part:
@@ -31,7 +31,7 @@ class Part:
     def __init__(self, nodes: Nodes, usable: Bools, choices: Choices) -> None:
         self.nodes, self.corridors = nodes, Corridors(nodes, usable)
         self.columns = choices.of_layouts(self.corridors)
-        self.boxes: dict[int, tuple[Boxes, int]] = {}  # by row, with its place in the batch
+        self.radials: dict[int, radial.Radial] = {}  # by row
         self.hulls: dict[int, Hull] = {}
 
     @cached_property
@@ -62,17 +62,24 @@ class Relaxation:
         self.impossible = False  # proven without a solver
         if only is not None:
             self.program.fix(problem.build, only)
+            self.program.fix(self.choices.keep, np.bincount(problem.study.site, only) == 0)
 
     @property
     def hulls(self) -> list[Hull]:
         return [hull for part in self.parts.values() for hull in part.hulls.values()]
+
+    @property
+    def cases(self) -> Cases:
+        return {
+            situation: list(part.radials | part.hulls) for situation, part in self.parts.items()
+        }
 
     def include(self, cases: Cases) -> bool:
         """Add the cases that are not in yet; whether there were any."""
         added = False
         for situation, rows in cases.items():
             part = self._part(situation)
-            new = np.array([row for row in rows if row not in part.boxes], int)
+            new = np.array([row for row in rows if row not in part.radials | part.hulls], int)
             self.impossible |= part.nodes.stranded_load
             if len(new) and not self.impossible:
                 self._add_cases(situation, part, new)
@@ -86,7 +93,9 @@ class Relaxation:
             if self.only is not None:
                 usable = np.isin(np.arange(len(usable)), grid.chosen(self.only))
             nodes = Nodes(self.problem, situation, usable, self.margin)
-            self.parts[situation] = Part(nodes, usable, self.choices)
+            part = self.parts[situation] = Part(nodes, usable, self.choices)
+            if not self.flows:
+                self.program.upper[part.columns[dearer_twins(self.problem, part.corridors)]] = 0
         return self.parts[situation]
 
     def _add_cases(self, situation: Situation, part: Part, rows: Ints) -> None:
@@ -95,13 +104,11 @@ class Relaxation:
             self.impossible = True
             return
         self.program.upper[part.columns[~boxes.alive]] = 0
-        part.boxes |= {row: (boxes, at) for at, row in enumerate(rows.tolist())}
         if radial.applies(boxes) and not self.flows:
-            least, most = span(radial.drop_forms(boxes), boxes.low, boxes.high)
-            for at in range(len(rows)):
-                drops = least[:, 0, at], most[:, 0, at]
-                radial.define_voltage_chains(self.program, boxes, part.columns, drops, at)
+            for at, row in enumerate(rows.tolist()):
+                part.radials[row] = radial.Radial(self.program, boxes, at, part.columns)
             return
+        one = None if self.flows else self.choices.one
         shares_dispatch = self.problem.dispatch is not None and situation.outage != INTACT
         for at, row in enumerate(rows.tolist()):
             intact = (
@@ -109,7 +116,7 @@ class Relaxation:
                 if shares_dispatch
                 else None
             )
-            part.hulls[row] = Hull(self.program, boxes, at, part.columns, part.cycles, intact)
+            part.hulls[row] = Hull(self.program, boxes, at, part.columns, part.cycles, intact, one)
 
     def exclude(self, built: Bools) -> None:
         terms, upper = self.problem.other_than(built)
@@ -118,32 +125,27 @@ class Relaxation:
     def learn(self, built: Bools, breaches: list[Breach]) -> None:
         """Add rows that explain why this plan fails, and so rule out others like it."""
         self.require_supply(built, breaches)
-        by_case: dict[Situation, dict[int, list[Breach]]] = {}
-        for breach in breaches:
-            if breach.kind != SUPPLY:
-                by_case.setdefault(breach.situation, {}).setdefault(breach.row, []).append(breach)
-        cases = {situation: list(rows) for situation, rows in by_case.items()}
+        cases: Cases = {}
+        for situation, row in dict.fromkeys(
+            (b.situation, b.row) for b in breaches if b.kind != SUPPLY
+        ):
+            cases.setdefault(situation, []).append(row)
+        self.sharpen(built, cases, breaches)
+
+    def sharpen(self, built: Bools, cases: Cases, breaches: Sequence[Breach] = ()) -> None:
+        """Add tangents and cuts at this plan's power flow."""
         self.include(cases)
         for situation, circuit, rows, voltages in self.problem.study.flows(built, cases):
             for row, voltage in zip(rows.tolist(), voltages, strict=True):
-                if not self.impossible and not np.isnan(voltage).any():
-                    self._learn_case(
-                        self.parts[situation], circuit, row, voltage, by_case[situation][row]
-                    )
-
-    def _learn_case(
-        self, part: Part, circuit: Circuit, row: int, voltage: Complexes, breaches: list[Breach]
-    ) -> None:
-        layouts = part.corridors.layouts_of(circuit.chosen)
-        if row in part.hulls:
-            part.hulls[row].touch(layouts, voltage)
-        elif not part.corridors.open[layouts].any():
-            boxes, at = part.boxes[row]
-            slopes = radial.Slopes(boxes, at, layouts, voltage)
-            picked = _distinct(part.corridors, breaches)
-            targets = [radial.target_of(boxes, breach, layouts, slopes.state) for breach in picked]
-            if found := [target for target in targets if target is not None]:
-                slopes.define_cuts(self.program, part.columns, found)
+                if self.impossible or np.isnan(voltage).any():
+                    continue
+                part = self.parts[situation]
+                layouts = part.corridors.layouts_of(circuit.chosen)
+                if row in part.hulls:
+                    part.hulls[row].touch(layouts, voltage)
+                elif not part.corridors.open[layouts].any():
+                    own = [b for b in breaches if (b.situation, b.row) == (situation, row)]
+                    part.radials[row].cut(layouts, voltage, own)
 
     def require_supply(self, built: Bools, breaches: list[Breach]) -> None:
         """An island with load and no source needs a closed branch across its border."""
@@ -173,24 +175,12 @@ class Relaxation:
             count += int(short.sum())
         return count
 
-    def strengthen(self, clock: Clock, depth: float = 3e-3, rounds: int = 12) -> Floats | None:
+    def strengthen(self, clock: Clock, depth: float = 1e-3, rounds: int = 20) -> Floats | None:
         """Add tangents until the linear relaxation respects the cones; its last optimum."""
         relaxed, solution = LinearRelaxation(self.program, clock), None
         for _ in range(rounds):
             solution = relaxed.minimise()
+            self.impossible |= relaxed.infeasible
             if solution is None or not self.separate(solution, depth):
                 break
         return solution
-
-
-def _distinct(corridors: Corridors, breaches: list[Breach]) -> list[Breach]:
-    """The worst breaches, less those at a bus whose neighbour is worse off."""
-    node_of = corridors.grid.node_of
-    excess = np.zeros(corridors.grid.n_nodes)
-    voltages = [breach for breach in breaches if breach.kind == VOLTAGE]
-    np.maximum.at(excess, [node_of[b.element] for b in voltages], [b.excess for b in voltages])
-    nearby = excess.copy()
-    np.maximum.at(nearby, corridors.ends, excess[corridors.ends[:, ::-1]])
-    peaks = [breach for breach in voltages if breach.excess >= nearby[node_of[breach.element]]]
-    overloads = [breach for breach in breaches if breach.kind in (LOADING, ANGLE)]
-    return peaks[:CUTS_PER_CASE] + overloads[:CUTS_PER_CASE]

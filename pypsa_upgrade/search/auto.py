@@ -4,6 +4,8 @@ A relaxation proposes its cheapest plan and so gives the bound. A plan that fail
 more, and is repaired into a sound one. The two meet at the optimum.
 """
 
+from itertools import islice
+
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
@@ -11,9 +13,11 @@ from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
-from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.search import exact, linearised
-from pypsa_upgrade.search.board import Board, relative_gap
+from pypsa_upgrade.search.board import Board, Found, relative_gap
+from pypsa_upgrade.search.branching import rising_bounds, rounded
+from pypsa_upgrade.search.listing import count_plans, plans_by_cost
 from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.pruning import pruned
@@ -22,15 +26,22 @@ from pypsa_upgrade.search.referee import Referee, Rules
 LARGE_NODES = 600  # beyond it, estimating every move costs more than a MILP
 MANY_SITES = 15  # up to it, a mesh is solved sooner than searched
 PROPOSALS = 3  # looked at from each solve
-PATIENCE = 40
+PATIENCE = 3  # estimates a site, for the local search
+OPENING_SPLITS = 8
+PLANS_A_SOLVE, MOST_LISTED = 300, 100_000  # a solve takes as long as checking so many plans
 
 
 class Search:
     def __init__(
-        self, problem: Problem, board: Board, master: Solver, exact_solver: Solver
+        self,
+        problem: Problem,
+        board: Board,
+        master: Solver,
+        exact_solver: Solver,
+        mesh_solver: Solver,
     ) -> None:
         self.problem, self.board, self.clock = problem, board, board.clock
-        self.master, self.exact_solver = master, exact_solver
+        self.master, self.exact_solver, self.mesh_solver = master, exact_solver, mesh_solver
         self.study, self.rules = problem.study, Rules(problem, master)
         self.relaxation = Relaxation(problem)
         self.free = problem.dispatch is not None
@@ -41,7 +52,7 @@ class Search:
         self.master_bound = board.bound
         self._repaired: set[bytes] = set()
         self._looseness = 0.25  # the share of the open gap that one solve may leave
-        self._strengthened = 0
+        self._strengthened = self._solves = 0
 
     def run(self, rounds: float = np.inf, nodes: int | None = None) -> None:
         self._start()
@@ -57,6 +68,8 @@ class Search:
             # Cheap looks at many plans come before a long look at one.
             if lowest and not (master_open and lowest.nodes > 10 * len(self.inquiries)):
                 self._pursue(lowest)
+            elif master_open and self._listing_is_quicker:
+                self._list_plans()
             elif not (master_open and self._solve_master(nodes)):
                 break
             self._prove(self.master_bound)
@@ -79,15 +92,46 @@ class Search:
 
     def _first_plans(self, breaches: list[Breach]) -> None:
         nothing, board = self.study.nothing, self.board
+        if self.large:  # cuts so far from any sound plan would only slow it down
+            self.relaxation.include(self.referee.watched)
+            breaches = [breach for breach in breaches if breach.kind == SUPPLY]
+        elif self.local.sites > MANY_SITES:  # each case slows a mesh down, so the worst comes first
+            worst = next((b for b in breaches if b.kind != SUPPLY), breaches[0])
+            breaches = [b for b in breaches if b.kind == SUPPLY or b[1:3] == worst[1:3]]
         self.relaxation.learn(nothing, breaches)
         if self.relaxation.impossible:
+            return
+        if self.large and not self.relaxation.hulls:
+            self._open_large_tree()
             return
         self._repair(nothing)
         if board.best is None:
             self._repair(self.local.strongest())
         if board.best is not None and self._hard_mesh:
-            for built in self.local.wander(board.best.built, PATIENCE):
+            self.relaxation.sharpen(board.best.built, self.relaxation.cases)
+            for built in self.local.wander(board.best.built, min(PATIENCE * self.local.sites, 500)):
                 self._offer(built)
+
+    def _open_large_tree(self) -> None:
+        board, relaxation, build = self.board, self.relaxation, self.problem.build
+        strongest = self.local.strongest()
+        solution = self.rules.complete(strongest)
+        if solution is not None and not self.referee.breaches(strongest):
+            board.offer(Found.of(self.problem, solution, self.referee))  # in case time runs out
+        self._prove(next(rising_bounds(relaxation.program, build, board.cutoff, self.clock))[0])
+        self._repair(self.study.nothing)
+        near = board.best.built if board.best is not None else strongest
+        # Cuts are sharpest near the plan they come from, and the bound lies below the best plan.
+        for splits in (OPENING_SPLITS, None):
+            if board.done or relaxation.impossible:
+                return
+            relaxation.sharpen(near, self.referee.watched)
+            for bound, point in islice(
+                rising_bounds(relaxation.program, build, board.cutoff, self.clock), splits
+            ):
+                if self._prove(bound) or point is None:
+                    return
+                near = rounded(point[build], self.study.site)
 
     @property
     def _hard_mesh(self) -> bool:
@@ -105,16 +149,39 @@ class Search:
             return
         self._repaired.add(built.tobytes())
         if self.large and not self.relaxation.hulls:
-            gap = float(np.clip(self.board.gap / 8, self.board.target_gap, 0.01))
-            self._offer(
-                linearised.plan_near(built, self.relaxation, self.referee, self.master, gap)
-            )
+            self._offer(linearised.plan_near(built, self.relaxation, self.referee, self.master))
         elif (found := self.local.settle(built, ceiling=self.board.cutoff)) is not None:
             self._offer(found if not self.rules.cost @ found >= self.board.cutoff else None)
+
+    @property
+    def _possible(self) -> Bools:
+        return self.relaxation.program.upper[self.problem.build] > 0
+
+    @property
+    def _listing_is_quicker(self) -> bool:
+        """Where the relaxation keeps proposing plans that fail, and there are few plans at all."""
+        plans = count_plans(self.study.site, self._possible)
+        slow = self._solves >= 3 and plans <= min(PLANS_A_SOLVE * self._solves, MOST_LISTED)
+        return slow and self.rules.only_binaries and not self.free
+
+    def _list_plans(self) -> None:
+        proven = self.master_bound - 1e-6 * abs(self.master_bound)
+        for built in plans_by_cost(self.study.site, self._possible, self.rules.cost):
+            cost = float(self.rules.cost @ built)
+            if self._prove(cost) or self.clock.expired:
+                return
+            if cost < proven or not self.rules.allow(built):
+                continue
+            if not (breaches := self.referee.breaches(built)):
+                self._offer(built)
+            elif all(breach.kind == CONVERGENCE for breach in breaches):
+                self._inquire(built, {breaches[0].situation: [breaches[0].row]})
+        self._prove(np.inf)
 
     def _solve_master(self, nodes: int | None) -> bool:
         """False if the solver gave up for a reason other than time."""
         relaxation, board = self.relaxation, self.board
+        self._solves += 1
         if len(relaxation.hulls) > self._strengthened:
             self._strengthened = len(relaxation.hulls)
             if (point := relaxation.strengthen(self.clock)) is not None:
@@ -124,10 +191,13 @@ class Search:
         start = board.best.solution if board.best is not None and not self.free else None
         report = (lambda x: self._repair(self.problem.built(x))) if self._hard_mesh else None
         request = Request(gap, board.cutoff, nodes, start, enough=self._prove, on_solution=report)
-        outcome = self.master.solve(relaxation.program, request)
+        solver = self.mesh_solver if relaxation.hulls else self.master
+        outcome = solver.solve(relaxation.program, request)
         self._prove(outcome.bound)
         better = [x for x in outcome.solutions if board.value(x) < board.cutoff]
         proposals = {self.problem.built(x).tobytes(): x for x in reversed(better[:PROPOSALS])}
+        for solution in proposals.values():
+            relaxation.separate(solution, 1e-4)
         for solution in reversed(proposals.values()):
             if board.value(solution) < board.cutoff and not board.settles(board.bound):
                 self._consider(solution, solution is better[0])
@@ -137,7 +207,6 @@ class Search:
 
     def _consider(self, solution: Floats, cheapest: bool) -> None:
         built = self.problem.built(solution)
-        self.relaxation.separate(solution, 1e-4)
         if self.free:
             self._consider_dispatch(built, solution, cheapest)
             return
@@ -148,13 +217,21 @@ class Search:
             return
         if self.clock.expired:
             return
-        self.relaxation.learn(built, breaches)
+        self.relaxation.learn(built, self._modelled_first(breaches))
         if all(breach.kind == CONVERGENCE for breach in breaches):  # which proves nothing
             self._inquire(built, {breaches[0].situation: [breaches[0].row]})
         else:
             self.relaxation.exclude(built)
         if cheapest:
             self._repair(built)
+
+    def _modelled_first(self, breaches: list[Breach]) -> list[Breach]:
+        """Each case slows a large mesh down, so one is added only where those in it all hold."""
+        if not self._hard_mesh:
+            return breaches
+        cases = self.relaxation.cases
+        known = [b for b in breaches if b.kind == SUPPLY or b.row in cases.get(b.situation, [])]
+        return known or breaches[:1]
 
     def _consider_dispatch(self, built: Bools, solution: Floats, cheapest: bool) -> None:
         squares = exact.squares_of(self.relaxation)
@@ -167,16 +244,15 @@ class Search:
             if self.rules.allow(repaired):
                 self._inquire(repaired, self.referee.watched)
 
-    def _inquire(self, built: Bools, cases: exact.Cases) -> None:
+    def _inquire(self, built: Bools, cases: Cases) -> None:
         if built.tobytes() not in self.inquiries:
             inquiry = self.inquiries[built.tobytes()] = exact.Inquiry(
-                built, cases, self.master_bound
+                self.problem, built, cases, self.master_bound
             )
             self.relaxation.exclude(built)
             self._pursue(inquiry)
 
     def _pursue(self, inquiry: exact.Inquiry) -> None:
-        lost = exact.pursue(inquiry, self.problem, self.board, self.exact_solver)
-        self.relaxation.require_supply(inquiry.built, [b for b in lost if b.kind == SUPPLY])
+        self.relaxation.require_supply(inquiry.built, inquiry.pursue(self.board, self.exact_solver))
         if self.free:
             self.relaxation.include(self.referee.watched)

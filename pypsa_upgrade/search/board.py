@@ -1,6 +1,9 @@
 """The best plan so far and the proven bound, with progress for whoever is waiting."""
 
 import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +53,6 @@ class Board:
         priced = np.flatnonzero(program.cost)
         cheapest = np.where(program.cost > 0, program.lower, program.upper)[priced]
         self.bound = float(program.cost[priced] @ cheapest + program.constant)
-        self._reported = clock.elapsed
 
     def value(self, solution: Floats) -> float:
         return float(self.program.cost @ solution[: self.program.width] + self.program.constant)
@@ -75,20 +77,28 @@ class Board:
     def offer(self, found: Found) -> None:
         if (objective := self.value(found.solution)) < self.cutoff:
             self.best, self.objective = found, objective
-        self.report()
 
     def prove(self, bound: float) -> None:
         self.bound = max(self.bound, min(bound, self.objective))
-        self.report()
 
-    def report(self) -> None:
-        if self.clock.elapsed - self._reported >= REPORT_SECONDS:
-            self._reported = self.clock.elapsed
-            plan = (
-                f"best plan {self.objective:.6g}, gap {self.gap:.2%}"
-                if self.best
-                else "no plan yet"
-            )
-            # Where logging is not set up at all, only a warning reaches the terminal.
-            level = logging.INFO if logger.hasHandlers() else logging.WARNING
-            logger.log(level, "%.0f s: %s, bound %.6g", self.clock.elapsed, plan, self.bound)
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Log progress from a thread, as one step of the search may take minutes."""
+        over = threading.Event()
+
+        def report() -> None:
+            while not over.wait(REPORT_SECONDS):
+                plan = (
+                    f"best plan {self.objective:.6g}, gap {self.gap:.2%}"
+                    if self.best
+                    else "no plan yet"
+                )
+                # Where logging is not set up at all, only a warning reaches the terminal.
+                level = logging.INFO if logger.hasHandlers() else logging.WARNING
+                logger.log(level, "%.0f s: %s, bound %.6g", self.clock.elapsed, plan, self.bound)
+
+        threading.Thread(target=report, daemon=True).start()
+        try:
+            yield
+        finally:
+            over.set()

@@ -1,8 +1,8 @@
 """Where no plan holds: the one that comes closest, as far as a search can tell."""
 
 import itertools
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.relaxation import Relaxation
-from pypsa_upgrade.physics.grid import NO_SLACK
+from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
 from pypsa_upgrade.physics.sensitivity import WEIGHT
 from pypsa_upgrade.physics.study import Breach, Study
 from pypsa_upgrade.search.exact import squares_of
+from pypsa_upgrade.search.listing import count_plans, plans_by_cost
 from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.pruning import without
@@ -23,7 +24,7 @@ from pypsa_upgrade.search.referee import Referee, Rules
 MOST_ENUMERATED = 300
 LOST = 1e3  # the strain of a bus without supply
 DIVERGED = 1e6
-WIDER_LIMITS = (0.02, 0.1, 0.3, 0.7, 3.0)
+WIDER_LIMITS = (0.0, 0.02, 0.1, 0.3, 0.7, 3.0)
 
 
 def with_some_dispatch(problem: Problem, clock: Clock) -> Study | None:
@@ -32,8 +33,17 @@ def with_some_dispatch(problem: Problem, clock: Clock) -> Study | None:
         relaxation = Relaxation(problem, margin)
         relaxation.include(problem.study.cases(outages=False))
         if not relaxation.impossible and (point := relaxation.strengthen(clock)) is not None:
-            return operated(problem, problem.built(point), point, squares_of(relaxation))
+            study = operated(problem, problem.built(point), point, squares_of(relaxation))
+            # A set point is held inside its own band, so that the rest of the grid takes the blame.
+            return replace(study, grids=[_with_set_points_in_band(grid) for grid in study.grids])
     return None
+
+
+def _with_set_points_in_band(grid: Grid) -> Grid:
+    low, high = (side.T for side in grid.node_band(np.arange(len(grid.snapshots))))
+    return replace(
+        grid, v_set=np.clip(abs(grid.v_set), low, high) * np.exp(1j * np.angle(grid.v_set))
+    )
 
 
 def lost_for_good(study: Study) -> list[Breach]:
@@ -55,8 +65,7 @@ def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
     referee = Referee(study)
     local = LocalSearch(referee, rules, clock)
     referee.breaches(study.nothing)
-    options = [np.flatnonzero(study.site == site) for site in range(local.sites)]
-    few = math.prod(len(choices) + 1 for choices in options) <= MOST_ENUMERATED
+    few = count_plans(study.site, ~study.nothing) <= MOST_ENUMERATED
     small = sum(map(len, study.cases().values())) <= 50
     cases = study.cases() if small else referee.watched
 
@@ -69,8 +78,7 @@ def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
 
     def starts() -> Iterator[Bools]:
         if few:
-            for picks in itertools.product(*([-1, *choices] for choices in options)):
-                yield np.isin(np.arange(len(study.cost)), picks)
+            yield from plans_by_cost(study.site, ~study.nothing, rules.cost)
         else:
             yield local.strongest()
             yield local.repair(study.nothing)

@@ -1,4 +1,4 @@
-"""One plan under the AC equations, solved globally: what a power flow alone cannot settle."""
+"""One plan under the AC equations: what a power flow alone cannot settle."""
 
 from dataclasses import dataclass
 
@@ -7,27 +7,15 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.relaxation import Relaxation
-from pypsa_upgrade.model.solvers.base import Outcome, Request, Solver
+from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.search.board import Board, Found
+from pypsa_upgrade.search.descent import descend
 from pypsa_upgrade.search.operation import Squares, operated
 from pypsa_upgrade.search.referee import Referee
 
-# The limits as they stand; then a little tighter, if the solver's rounding breaks them.
-MARGINS = (0.0, -3e-6, -1e-4)
 ROW_TOLERANCE = 1e-7
-
-
-@dataclass
-class Inquiry:
-    """A plan that the master no longer covers, with its own proven bound."""
-
-    built: Bools
-    cases: Cases
-    bound: float
-    nodes: int = 1
-    finished: bool = False
 
 
 def squares_of(relaxation: Relaxation) -> Squares:
@@ -35,18 +23,6 @@ def squares_of(relaxation: Relaxation) -> Squares:
         situation: {row: hull.square for row, hull in part.hulls.items()}
         for situation, part in relaxation.parts.items()
     }
-
-
-def solve_exactly(
-    problem: Problem, built: Bools, cases: Cases, margin: float, solver: Solver, request: Request
-) -> tuple[Outcome, Squares]:
-    model = Relaxation(problem, margin, only=built)
-    model.include(cases)
-    if model.impossible:
-        return Outcome(np.inf, True), {}
-    for hull in model.hulls:
-        hull.define_exact()
-    return solver.solve(model.program, request), squares_of(model)
 
 
 def offer_dispatch(
@@ -60,31 +36,67 @@ def offer_dispatch(
     return breaches
 
 
-def pursue(inquiry: Inquiry, problem: Problem, board: Board, solver: Solver) -> list[Breach]:
-    """Spend the inquiry's nodes on it, and allow it more next time. Returns lost supply."""
-    margins = list(MARGINS)
-    while margins and not board.clock.expired:
-        margin, known = margins.pop(0), sum(map(len, inquiry.cases.values()))
-        request = Request(
-            board.target_gap / 2, board.cutoff, inquiry.nodes, tolerance=ROW_TOLERANCE
+@dataclass
+class Inquiry:
+    """A plan that the master no longer covers, with its own proven bound.
+
+    The first look is by linear programs alone. Each later one gives the global solver ten
+    times the nodes.
+    """
+
+    problem: Problem
+    built: Bools
+    cases: Cases
+    bound: float
+    nodes: int = 0
+    finished: bool = False
+
+    def pursue(self, board: Board, solver: Solver) -> list[Breach]:
+        """Take the next look. Returns any supply that the plan turns out to lose."""
+        known, breaches = sum(map(len, self.cases.values())), []
+        model = Relaxation(self.problem, margin=0, only=self.built)
+        model.include(self.cases)
+        point = (
+            self._global_look(model, board, solver)
+            if self.nodes
+            else self._first_look(model, board)
         )
-        outcome, squares = solve_exactly(
-            problem, inquiry.built, inquiry.cases, margin, solver, request
-        )
-        if margin == 0:
-            inquiry.bound, inquiry.finished = max(inquiry.bound, outcome.bound), outcome.finished
-        if problem.dispatch is None or not outcome.solutions:
-            break
-        if board.value(outcome.solutions[0]) >= board.cutoff:
-            break
-        if not (
-            breaches := offer_dispatch(problem, board, outcome.solutions[0], squares, inquiry.cases)
-        ):
-            break
+        if point is not None and self.problem.dispatch and board.value(point) < board.cutoff:
+            # This also removes the rounding from a global solver's point.
+            point = descend(model.program, point, board.target_gap, board.clock)
+            if point is not None:
+                breaches = offer_dispatch(self.problem, board, point, squares_of(model), self.cases)
         if lost := [breach for breach in breaches if breach.kind == SUPPLY]:
-            inquiry.bound, inquiry.finished = np.inf, True
-            return lost
-        if sum(map(len, inquiry.cases.values())) > known:
-            margins, inquiry.finished = list(MARGINS), False
-    inquiry.nodes *= 10
-    return []
+            self.bound, self.finished = np.inf, True
+        elif sum(map(len, self.cases.values())) > known:
+            self.finished = False
+            return self.pursue(board, solver)
+        self.nodes = max(10 * self.nodes, 10)
+        return lost
+
+    def _first_look(self, model: Relaxation, board: Board) -> Floats | None:
+        point = None if model.impossible else model.strengthen(board.clock, depth=1e-5, rounds=25)
+        if model.impossible:
+            self.bound, self.finished = np.inf, True
+        if point is None:
+            return None
+        self.bound = max(self.bound, board.value(point))
+        for hull in model.hulls:
+            hull.define_exact()
+        point = np.append(point, np.zeros(model.program.width - len(point)))
+        for hull in model.hulls:
+            hull.complete(point)
+        return point
+
+    def _global_look(self, model: Relaxation, board: Board, solver: Solver) -> Floats | None:
+        if model.impossible:
+            self.bound, self.finished = np.inf, True
+            return None
+        for hull in model.hulls:
+            hull.define_exact()
+        request = Request(
+            board.target_gap / 2, board.cutoff, self.nodes, None, ROW_TOLERANCE, board.settles
+        )
+        outcome = solver.solve(model.program, request)
+        self.bound, self.finished = max(self.bound, outcome.bound), outcome.finished
+        return outcome.solutions[0] if outcome.solutions else None

@@ -1,65 +1,190 @@
-"""First plans for large radial grids: a MILP around the flows of the last plan, repeated."""
+"""Plans for large radial grids: a MILP around the flows of the last plan, solved by feeder."""
 
 import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from pypsa_upgrade.arrays import Bools
-from pypsa_upgrade.model import radial
-from pypsa_upgrade.model.boxes import span
+from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.model.boxes import Boxes
+from pypsa_upgrade.model.choices import Choices
+from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.model.radial import CUT, PERCENT, Radial
 from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.model.solvers.base import Request, Solver
-from pypsa_upgrade.physics.limits import LOADING, VOLTAGE
+from pypsa_upgrade.model.solvers.highs import LinearRelaxation
+from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.search.branching import dive, rounded
 from pypsa_upgrade.search.referee import Referee
 
-ROUNDS = 10
+ROUGH_ROUNDS = 3  # by linear programs alone, while the flows are far from the final plan's
+ATTEMPTS, REPAIRS = 3, 10
+MARGIN = 5e-6  # on every limit in the first repair; it doubles with each
+DEAR = 2e-3  # of the whole cost: such a choice is made with the trunk
+FEEDER_NODES = 150  # a corridor with more behind it belongs to the trunk
+FEEDER_REQUEST = Request(gap=2e-3, nodes=20)
+
+
+@dataclass
+class Frozen:
+    program: Program
+    trunk_choices: Ints
+    trunk_rooms: Ints
+    solved_rooms: Floats  # their values in the power flow that was frozen
 
 
 def plan_near(
-    built: Bools, relaxation: Relaxation, referee: Referee, solver: Solver, gap: float
+    built: Bools, relaxation: Relaxation, referee: Referee, solver: Solver
 ) -> Bools | None:
-    """A sound plan, or None. A limit that keeps failing is given a growing margin."""
-    margin = {VOLTAGE: 1e-5, LOADING: 1e-4}
-    for attempt in range(ROUNDS):
+    """A sound plan, or None."""
+    problem = relaxation.problem
+
+    def step(
+        around: Bools, solve: Callable[[Frozen], Floats | None], margin: float = 0
+    ) -> Bools | None:
+        referee.breaches(around)
         relaxation.include(referee.watched)
         if relaxation.impossible or relaxation.hulls or solver.clock.expired:
             return None
-        program = _frozen_flows(built, relaxation, referee, margin)
-        solutions = solver.solve(program, Request(gap, nodes=1)).solutions if program else []
-        if not solutions:
-            return None
-        built = relaxation.problem.built(solutions[0])
-        if not (breaches := referee.breaches(built)):
-            return built
-        for kind in margin if attempt else ():
-            margin[kind] += max((b.excess for b in breaches if b.kind == kind), default=0)
+        frozen = _frozen_flows(around, relaxation, referee, margin)
+        point = solve(frozen) if frozen else None
+        return None if point is None else rounded(point[problem.build], problem.study.site)
+
+    for _ in range(ROUGH_ROUNDS):
+        rough = step(
+            built, lambda frozen: LinearRelaxation(frozen.program, solver.clock).minimise()
+        )
+        built = built if rough is None else rough
+    for attempt in range(ATTEMPTS):
+        solve = partial(_trunk_then_feeders, problem=problem, solver=solver)
+        plan = step(built, solve, 40 * MARGIN * attempt)
+        built = built if plan is None else plan
+        for repair in range(REPAIRS):
+            if plan is None:
+                break
+            if not referee.breaches(plan):
+                return plan
+            reinforce = partial(_reinforced, problem=problem, solver=solver, kept=plan)
+            plan = step(plan, reinforce, MARGIN * 2**repair)
     return None
 
 
+def _reinforced(frozen: Frozen, problem: Problem, solver: Solver, kept: Bools) -> Floats | None:
+    """The cheapest additions to a plan that nearly holds; in the feeders, if that is enough."""
+    program, build, site = frozen.program, problem.build, problem.study.site
+    paid = np.bincount(site, program.cost[build] * kept)[site]
+    program.upper[build[program.cost[build] < paid]] = 0
+    program.add("kept", Terms.of(build).into(site, site.max() + 1)[site[kept]], lower=1)
+    feeders, in_trunk = program.copy(), np.isin(build, frozen.trunk_choices)
+    feeders.fix(build[in_trunk], kept[in_trunk])
+    feeders.fix(frozen.trunk_rooms, frozen.solved_rooms)
+    feeders.blocks = [block for block in feeders.blocks if block.name != CUT]
+    if (feeders.upper <= program.upper).all() and (feeders.lower >= program.lower).all():
+        point = LinearRelaxation(feeders, solver.clock).minimise()
+        if point is not None:
+            feeders.fix(frozen.trunk_choices, point[frozen.trunk_choices].round())
+            return _solve_in_parts(feeders, solver)
+    return _trunk_then_feeders(frozen, problem, solver)
+
+
+def _trunk_then_feeders(frozen: Frozen, problem: Problem, solver: Solver) -> Floats | None:
+    """With the trunk and its voltages held, the feeders are separate small problems."""
+    program, build = frozen.program, problem.build
+    program.cost[frozen.trunk_rooms] = -1e-6 * program.cost.max()  # so that all the room is taken
+    relaxed = LinearRelaxation(program, solver.clock)
+    if (point := relaxed.minimise()) is None:
+        return None
+    dear = program.cost[build] >= DEAR * (program.cost @ point)
+    point = dive(relaxed, build, problem.study.site, dear | np.isin(build, frozen.trunk_choices))
+    if point is None:
+        return None
+    # What a feeder does to the trunk enters its costs, at the prices of the cuts.
+    is_cut = np.concatenate([np.full(b.terms.size, b.name == CUT) for b in program.blocks])
+    program.cost -= (relaxed.prices * is_cut) @ program.rows().terms.linear(program.width)
+    program.blocks = [block for block in program.blocks if block.name != CUT]
+    program.fix(frozen.trunk_choices, point[frozen.trunk_choices].round())
+    program.fix(frozen.trunk_rooms, point[frozen.trunk_rooms])
+    return _solve_in_parts(program, solver)
+
+
+def _solve_in_parts(program: Program, solver: Solver) -> Floats | None:
+    rows, free = program.rows(), np.flatnonzero(program.lower < program.upper)
+    solution = np.where(program.lower < program.upper, 0, program.lower)
+    matrix = rows.terms.linear(program.width)
+    held, matrix = matrix @ solution, matrix[:, free]
+    _, part = connected_components(
+        sparse.block_array([[None, matrix], [matrix.T, None]]), directed=False
+    )
+    row_part, column_part = np.split(part, [matrix.shape[0]])
+    # Tiny parts go together, as each call has its own overhead.
+    size = np.bincount(column_part, minlength=part.max() + 1)
+    batch = np.cumsum(size) // FEEDER_NODES
+    for number in np.unique(batch[column_part]):
+        own, at = (
+            np.flatnonzero(batch[column_part] == number),
+            np.flatnonzero((batch[row_part] == number) & (size[row_part] > 0)),
+        )
+        piece, columns, entries = Program(), free[own], matrix[at][:, own].tocoo()
+        piece.add_columns(
+            program.lower[columns], program.upper[columns], cost=program.cost[columns]
+        )
+        piece.integer = program.integer[columns]
+        terms = Terms(len(at), entries.row, entries.col, np.full(entries.nnz, LINEAR), entries.data)
+        piece.add("", terms, (rows.lower - held)[at], (rows.upper - held)[at])
+        if not (solutions := solver.solve(piece, FEEDER_REQUEST).solutions):
+            return None
+        solution[columns] = solutions[0]
+    return solution
+
+
 def _frozen_flows(
-    built: Bools, relaxation: Relaxation, referee: Referee, margin: dict[str, float]
-) -> Program | None:
+    built: Bools, relaxation: Relaxation, referee: Referee, margin: float
+) -> Frozen | None:
     """Every layout is judged at the power that its corridor carries in `built`."""
-    program = relaxation.program.copy()
-    program.blocks = [b for b in program.blocks if b.name not in (radial.CHAIN, radial.CUT)]
+    program = relaxation.problem.program.copy()
+    choices = Choices(relaxation.problem, program)
+    trunk_choices, trunk_rooms, solved_rooms = [], [], []
     for situation, circuit, rows, voltages in referee.study.flows(built, referee.watched):
         if np.isnan(voltages).any():
             return None
         part = relaxation.parts[situation]
         corridors, layouts = part.corridors, part.corridors.layouts_of(circuit.chosen)
-        nodes = copy.copy(part.nodes)
-        nodes.margin = -margin[LOADING]
+        columns, possible = (
+            choices.of_layouts(corridors),
+            relaxation.program.upper[part.columns] > 0,
+        )
+        trunk = corridors.behind(part.nodes.reachable) > FEEDER_NODES
+        members = corridors.variant[trunk[corridors.corridor[corridors.layout]]]
+        trunk_choices.append(choices.of_variants(circuit.grid)[members])
         for row, voltage in zip(rows.tolist(), voltages, strict=True):
-            boxes = copy.copy(part.boxes[row][0])
-            boxes.low = boxes.high = corridors.state(layouts, voltage)[corridors.corridor, :, None]
-            boxes.rows, boxes.alive = np.array([row]), program.upper[part.columns] > 0
-            boxes.allowed = nodes.allowed_flow(boxes.rows, corridors.variant)
+            boxes = _point_boxes(
+                part.radials[row].boxes, row, corridors.state(layouts, voltage), voltage
+            )
+            boxes.alive, boxes.nodes.margin = possible.copy(), -margin
+            boxes.allowed = boxes.nodes.allowed_flow(boxes.rows, corridors.variant)
             boxes.drop_overloaded()
-            boxes.alive |= np.bincount(corridors.corridor, boxes.alive)[corridors.corridor] == 0
-            program.upper[part.columns[~boxes.alive]] = 0
-            boxes.nodes = copy.copy(nodes)
-            boxes.nodes.margin = -margin[VOLTAGE]
-            drop = span(radial.drop_forms(boxes), boxes.low, boxes.high)[0][:, 0, 0]
-            radial.define_voltage_chains(program, boxes, part.columns, (drop, drop), 0)
-    return program
+            stuck = np.bincount(corridors.corridor, boxes.alive)[corridors.corridor] == 0
+            boxes.alive |= possible & stuck
+            program.upper[columns[~boxes.alive]] = 0
+            model = Radial(program, boxes, 0, columns, estimate=True)
+            model.cut(layouts, voltage, [])
+            nodes = corridors.ends[trunk, 1]
+            for side, room in model.room.items():
+                trunk_rooms.append(room[nodes])
+                solved_rooms.append(PERCENT * side * (model.limit[side] - abs(voltage) ** 2)[nodes])
+    rooms, solved = np.concatenate(trunk_rooms), np.concatenate(solved_rooms)
+    in_trunk = np.unique(np.concatenate(trunk_choices))
+    return Frozen(program, in_trunk, rooms[rooms >= 0], solved[rooms >= 0])
+
+
+def _point_boxes(boxes: Boxes, row: int, state: Floats, voltage: Floats) -> Boxes:
+    point = copy.copy(boxes)
+    point.nodes, point.rows = copy.copy(boxes.nodes), np.array([row])
+    point.low = point.high = state[boxes.corridors.corridor, :, None]
+    point.w_low = point.w_high = abs(voltage[:, None]) ** 2
+    return point

@@ -15,6 +15,7 @@ from pypsa_upgrade.search.referee import Referee, Rules
 # How many of the moves that look best are tried before a step is given up.
 RELIEF_TRIALS, SAVING_TRIALS = 4, 12
 SMALL_SAVING = 1e-9
+DETOUR = 1.3  # a repair dearer than this times the best plan will not be cheapened below it
 
 
 class Outlook(NamedTuple):
@@ -37,6 +38,7 @@ class LocalSearch:
         self.sites = study.site.max(initial=-1) + 1
         self.site = np.concatenate([study.site, np.arange(self.sites)])
         self.price = np.concatenate([rules.cost, np.zeros(self.sites)])
+        self._estimates = 0
         self._last: tuple[tuple[bytes, int], Outlook | None] | None = None
 
     def strongest(self) -> Bools:
@@ -82,6 +84,7 @@ class LocalSearch:
             for row, voltage in zip(rows, voltages, strict=True):
                 if self.clock.expired:
                     return None
+                self._estimates += 1
                 with np.errstate(all="ignore"):
                     parts = estimate(circuit, row, voltage, np.concatenate([options, today]))
                 now.append(parts[0])
@@ -89,9 +92,12 @@ class LocalSearch:
         present = np.concatenate(now)
         return Outlook(present, np.hstack(after) - present)
 
-    def repair(self, built: Bools, barred: Ints | None = None) -> Bools:
-        """Take the moves with most relief for the money until the plan holds or none helps."""
-        while (outlook := self._outlook(built)) is not None:
+    def repair(self, built: Bools, barred: Ints | None = None, most: float = np.inf) -> Bools:
+        """Take the moves with most relief for the money until the plan holds or none helps.
+
+        Sites in `barred` stay as they are, and the repair is given up at a cost of `most`.
+        """
+        while self.rules.cost @ built <= most and (outlook := self._outlook(built)) is not None:
             if outlook.now.max(initial=0) <= TOLERANCE:
                 watched = sum(map(len, self.referee.watched.values()))
                 self.referee.breaches(built)
@@ -171,28 +177,29 @@ class LocalSearch:
         for _, *pair in sorted(ranked):
             yield self.moved(built, pair)
 
-    def settle(
-        self, built: Bools, barred: Ints | None = None, ceiling: float = np.inf
-    ) -> Bools | None:
+    def settle(self, built: Bools, ceiling: float = np.inf) -> Bools | None:
         """A plan near this one that no move makes cheaper; None if none holds.
 
         Only a plan below `ceiling` is checked in every case.
         """
         for _ in range(20):
-            built = self.repair(built, barred)
+            built = self.repair(built, most=DETOUR * abs(ceiling))
             if self.study.breaches(built, self.referee.watched) or not self.rules.allow(built):
                 return None
-            built, barred = self.cheapen(built), None
+            built = self.cheapen(built)
             if self.rules.cost @ built >= ceiling or not self.referee.breaches(built):
                 return built
         return None
 
     def wander(self, built: Bools, patience: int) -> Iterator[Bools]:
-        """Ever cheaper sound plans: disturb the plan, settle it, and move on if it is near the best."""
-        random, best, idle = np.random.default_rng(0), self.rules.cost @ built, 0
-        here = built
-        while idle < patience and here.any() and not self.clock.expired:
-            idle += 1
+        """Ever cheaper sound plans: disturb the plan, settle it, and go on if it is near the best.
+
+        It ends after `patience` estimates without a gain.
+        """
+        random, best, here = np.random.default_rng(0), self.rules.cost @ built, built
+        self._estimates = 0
+        while self._estimates < patience and here.any() and not self.clock.expired:
+            self._estimates += 1
             upgraded = self.study.site[here]
             undone = random.choice(
                 upgraded, min(len(upgraded), random.integers(1, 5)), replace=False
@@ -201,12 +208,12 @@ class LocalSearch:
             if random.random() < 0.5:
                 moves = np.append(moves, random.choice(len(here), 2))
             barred = undone[: random.integers(0, len(undone) + 1)]
-            found = self.settle(self.repair(self.moved(here, moves), barred), ceiling=best)
+            found = self.settle(self.repair(self.moved(here, moves), barred, DETOUR * best), best)
             if found is None:
                 continue
             cost = self.rules.cost @ found
             if cost < best - SMALL_SAVING:
-                best, idle = cost, 0
+                best, self._estimates = cost, 0
                 yield found
             if cost < max(self.rules.cost @ here, best * (1 + 0.04 * random.random())):
                 here = found

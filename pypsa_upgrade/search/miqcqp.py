@@ -91,7 +91,7 @@ class QcqpSearch:
         board = Board(program, clock, self.board.target_gap)
         clock.reserved += (share := clock.remaining / 2 if np.isfinite(clock.limit) else 0)
         try:
-            solvers = solver_named("highs", {}, clock), solver_named("scip", {}, clock)
+            solvers = [solver_named(name, {}, clock) for name in ("highs", "scip", "scip")]
             Search(replace(self.problem, program=program), board, *solvers).run(
                 START_ROUNDS, START_NODES
             )

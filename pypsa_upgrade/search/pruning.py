@@ -8,6 +8,8 @@ from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.search.board import Found
 from pypsa_upgrade.search.referee import Referee, Rules
 
+LONG_PLAN = 200
+
 
 def without(built: Bools, candidate: int) -> Bools:
     fewer = built.copy()
@@ -20,7 +22,10 @@ def pruned(built: Bools, solution: Floats, referee: Referee, rules: Rules, clock
     cost = rules.problem.program.cost
     reasons: dict[int, Breach | None] = {}
     # One removal changes the flows, so every upgrade is looked at again after the last.
-    queue = sorted(np.flatnonzero(built).tolist(), key=lambda candidate: -rules.cost[candidate])
+    # The dearest save most, but in a long plan the idle ones are cheap, and are best met early.
+    queue = sorted(
+        np.flatnonzero(built).tolist(), key=rules.cost.__getitem__, reverse=built.sum() < LONG_PLAN
+    )
     while queue and queue[0] not in reasons and not clock.overdue:
         candidate = queue.pop(0)
         breaches = referee.breaches(fewer := without(built, candidate))

@@ -56,7 +56,7 @@ class Rules:
         play = RULE_TOLERANCE * (1 + abs(self.matrix).sum(axis=1))
         self.lower, self.upper = rows.lower[pure] - play, rows.upper[pure] + play
         self.cost = program.cost[problem.build]
-        self._only_binaries = pure.all() and not (program.cost * others).any()
+        self.only_binaries = pure.all() and not (program.cost * others).any()
 
     def allow(self, built: Bools) -> bool:
         """Whether the rows that hold nothing but candidates are satisfied."""
@@ -68,7 +68,7 @@ class Rules:
         """The cheapest values of all columns with this plan; None if the rules forbid it."""
         if not self.allow(built):
             return None
-        if self._only_binaries:
+        if self.only_binaries:
             solution = np.zeros(self.problem.program.width)
             solution[self.problem.build] = built
             return solution

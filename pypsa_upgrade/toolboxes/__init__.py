@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import pypsa
+from pypsa import Network
 
 from pypsa_upgrade.toolboxes.base import Toolbox
 
 
 def toolbox_for(network: Any) -> Toolbox:
     # Imported late: pandapower is optional.
-    if isinstance(network, pypsa.Network):
+    if isinstance(network, Network):
         from pypsa_upgrade.toolboxes.pypsa import PyPSA
 
         return PyPSA(network)

@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.model.program import Program, Rows
@@ -14,6 +14,11 @@ from pypsa_upgrade.model.terms import Terms
 
 Status = highspy.HighsModelStatus
 STOPPED = (Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit)
+
+
+def _whole(program: Program) -> Bools:
+    """With all of them fixed, the much quicker LP solver takes over."""
+    return program.integer & (program.lower < program.upper)
 
 
 def _loaded(program: Program, integer: bool, clock: Clock) -> Any:
@@ -25,7 +30,7 @@ def _loaded(program: Program, integer: bool, clock: Clock) -> Any:
     highs.changeColsCost(program.width, columns, program.cost)
     highs.changeObjectiveOffset(program.constant)
     if integer:
-        highs.changeColsIntegrality(program.width, columns, program.integer.astype(np.uint8))
+        highs.changeColsIntegrality(program.width, columns, _whole(program).astype(np.uint8))
     _add_rows(highs, program.rows(linear=True), program.width)
     highs.setOptionValue("time_limit", clock.remaining)
     return highs
@@ -42,7 +47,7 @@ class Highs(Solver):
     quadratic = False
 
     def solve(self, program: Program, request: Request) -> Outcome:
-        if np.isfinite(request.cutoff) and request.start is None:  # HiGHS has no MIP cutoff
+        if np.isfinite(request.cutoff):  # HiGHS has no MIP cutoff
             program = program.copy()
             objective = Terms.of(np.arange(program.width)[None], program.cost)
             program.add_scaled("cutoff", objective, upper=request.cutoff - program.constant)
@@ -51,6 +56,7 @@ class Highs(Solver):
             "mip_rel_gap": request.gap,
             "mip_abs_gap": 0.0,
             "mip_feasibility_tolerance": request.tolerance,
+            "primal_feasibility_tolerance": min(request.tolerance, 1e-7),
             "mip_improving_solution_save": True,
         }
         if request.nodes is not None:
@@ -85,7 +91,7 @@ class Highs(Solver):
         if status == Status.kInfeasible:
             return Outcome(request.cutoff, True)
         optimal = status == Status.kOptimal
-        if program.integer.any():
+        if _whole(program).any():
             bound = info.mip_dual_bound if optimal or status in STOPPED else -np.inf
         else:
             bound = info.objective_function_value if optimal else -np.inf
@@ -109,34 +115,30 @@ class LinearRelaxation:
         if self.clock.expired:
             event.interrupt()
 
-    def minimise(self, cost: Floats | None = None) -> Floats | None:
-        """An optimal point, with whatever rows the program has gained; None without one."""
+    def minimise(self, cutoff: float = np.inf) -> Floats | None:
+        """An optimal point, with the program's rows and bounds as they now stand.
+
+        Without one, `infeasible` tells whether it is proven that none lies below the cutoff.
+        A cutoff also spares the dual simplex a long chase after an infeasible program.
+        """
         program, highs = self.program, self.highs
         for rows in program.blocks[self._blocks :]:
             _add_rows(highs, rows, program.width)
         self._blocks = len(program.blocks)
         columns = np.arange(program.width, dtype=np.int32)
         highs.changeColsBounds(program.width, columns, program.lower, program.upper)
-        highs.changeColsCost(program.width, columns, program.cost if cost is None else cost)
-        # A new objective leaves the last point feasible, which suits the primal simplex.
-        highs.setOptionValue("simplex_strategy", 1 if cost is None else 4)
+        highs.setOptionValue("objective_bound", cutoff)
+        highs.setOptionValue(
+            "simplex_iteration_limit", 1000 + 2 * (highs.getNumRow() + program.width)
+        )
         highs.run()
-        self.infeasible = highs.getModelStatus() == Status.kInfeasible
-        if highs.getModelStatus() != Status.kOptimal:
-            return None
-        return np.array(highs.getSolution().col_value)
-
-    @property
-    def reduced_costs(self) -> Floats:
-        return np.array(self.highs.getSolution().col_dual)
+        status = highs.getModelStatus()
+        self.infeasible = status in (Status.kInfeasible, Status.kObjectiveBound)
+        return np.array(highs.getSolution().col_value) if status == Status.kOptimal else None
 
     @property
     def prices(self) -> Floats:
         return np.array(self.highs.getSolution().row_dual)
-
-    @property
-    def iterations(self) -> int:
-        return int(self.highs.getInfo().simplex_iteration_count)
 
 
 SOLVER = Highs

@@ -1,5 +1,6 @@
 """SCIP, which solves nonconvex quadratic rows to global optimality."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,13 @@ from pypsa_upgrade.model.program import Program
 from pypsa_upgrade.model.solvers.base import UNBOUNDED, Outcome, Request, Solver
 
 KEPT_SOLUTIONS = 5
+# On the hull of a mesh, general cuts and strong branching cost more than they gain.
+BRANCH_EARLY = {
+    "separating/maxroundsroot": 5,
+    "separating/maxrounds": 0,
+    "branching/relpscost/maxreliable": 1,
+    "presolving/maxrestarts": 0,
+}
 
 
 def _side(value: float) -> float | None:
@@ -49,6 +57,9 @@ def _loaded(
 def write(program: Program, path: Path, columns: Sequence[str], rows: Sequence[str]) -> None:
     """In the format that the path's suffix names."""
     _loaded(program, columns, rows)[0].writeProblem(str(path), verbose=False)
+    if path.suffix == ".mps":  # SCIP writes a square as two halves, which Gurobi rejects
+        halves = re.compile(r"^( +(\S+) +\2 +)(\S+) *\n\1\3 *$", re.MULTILINE)
+        path.write_text(halves.sub(lambda m: f"{m[1]}{2 * float(m[3])!r}", path.read_text()))
 
 
 class _Watch(pyscipopt.Eventhdlr):
@@ -92,7 +103,11 @@ class Scip(Solver):
             "limits/totalnodes": request.nodes or -1,
             "misc/catchctrlc": False,
             "numerics/feastol": request.tolerance,
+            "heuristics/multistart/freq": -1,  # takes seconds on the smallest model
         }
+        if all(block.is_linear for block in program.blocks):
+            model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
+            settings |= BRANCH_EARLY
         for key, value in (settings | self.options).items():
             try:
                 model.setParam(key, value)

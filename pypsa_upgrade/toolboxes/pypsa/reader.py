@@ -309,7 +309,7 @@ def _slack_ranks(n: pypsa.Network, grid: Grid, buses: pd.Index, free: bool) -> I
     named = (generators.control == "Slack").to_numpy() & running
     first = ~pd.Series(island[node]).duplicated().to_numpy() & running
     implied = first & ~np.isin(island[node], island[node][named])
-    if implied.any() and implied.sum() + named.sum() > 1:
+    if not free and implied.any() and implied.sum() + named.sum() > 1:
         logger.warning(
             "Generator %s is the slack of its island, as in n.pf(), and supplies it without limit.",
             listed(generators.index[implied]),

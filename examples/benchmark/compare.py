@@ -1,0 +1,107 @@
+"""pypsa_upgrade and the rule of thumb side by side, each study in a process of its own.
+
+python examples/benchmark/compare.py [STUDY ...]     names from studies.py, or SimBench codes
+"""
+
+import argparse
+import copy
+import logging
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rule_of_thumb
+import studies
+
+from pypsa_upgrade import Plan
+
+DEFAULT = ["feeder33", *studies.SIMBENCH, "mv_rural_year", *studies.SHIPPED]
+OPTIONS: dict[str, dict[str, float]] = {
+    "hv_urban": {"time_limit": 115},
+    "mvlv_rural": {"time_limit": 290, "mip_gap": 0.04},
+    "mv_rural_year": {"time_limit": 55, "mip_gap": 0.01},
+}
+SAMPLE = 300  # snapshots of a year that runpp is timed and judged on, unless --whole-year
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result and the seconds; of quick work, the median of three runs."""
+    seconds: list[float] = []
+    while len(seconds) < 3 and sum(seconds) < 6:
+        started = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - started)
+    return result, float(np.median(seconds))
+
+
+def hardest_snapshots(plan: Plan) -> list:
+    """Those with the extreme voltages and loadings, and an even spread of the rest."""
+    volts, loadings = plan.voltages_after, plan.loadings_after.dropna(axis=1)
+    extremes = pd.concat([volts.idxmin(), volts.idxmax(), loadings.idxmax()])
+    return list(dict.fromkeys([*extremes, *volts.index[:: max(len(volts) // SAMPLE, 1)]]))
+
+
+def quiet() -> None:
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+
+
+def measure(name: str, whole_year: bool) -> dict[str, Any]:
+    study = studies.load(name)
+    net = copy.deepcopy(study.net)
+
+    def planned() -> Plan:
+        net.upgrade.add_candidates(study.candidates, replace=True)
+        return net.upgrade.optimize(study.snapshots, **OPTIONS.get(name, {"time_limit": 55}))
+
+    plan, seconds = timed(planned)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    row = {
+        "study": name,
+        "status": plan.status,
+        "cost": plan.cost,
+        "gap %": 100 * plan.gap,
+        "s": seconds,
+    }
+    upgraded, count = studies.upgraded(study.net, plan.upgrades), len(plan.voltages_after)
+    labels = hardest_snapshots(plan) if count > SAMPLE and not whole_year else None
+    row["violation"] = studies.violation(upgraded, study.snapshots, labels)
+    if count > SAMPLE:  # the yardstick is one runpp loop over the year
+        _, looping = timed(
+            lambda: sum(1 for _ in studies.power_flows(upgraded, study.snapshots, labels))
+        )
+        rules, theirs = None, looping * count / len(labels or range(count))
+    else:
+        try:
+            rules, theirs = timed(lambda: rule_of_thumb.reinforce(study))
+        except (KeyError, studies.pp.LoadflowNotConverged):
+            rules, theirs = None, np.nan
+    rules_cost = np.nan if rules is None else rules.cost.sum()
+    return row | {
+        "rules' cost": rules_cost,
+        "rules' s": theirs,
+        "ratio": seconds / theirs,
+        "MB": peak / 1e6,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=DEFAULT)
+    parser.add_argument("--whole-year", action="store_true", help="run runpp on every snapshot")
+    arguments = parser.parse_args()
+    rows = []
+    for name in arguments.studies:
+        with ProcessPoolExecutor(1, get_context("spawn"), quiet) as process:
+            rows.append(process.submit(measure, name, arguments.whole_year).result())
+        print(rows[-1], file=sys.stderr, flush=True)
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.7g}".format))

@@ -1,0 +1,77 @@
+"""Proven bounds on what each change of layout does in a radial grid."""
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Complexes, Floats, Ints
+from pypsa_upgrade.model.boxes import Boxes, span
+from pypsa_upgrade.model.ranges import Range
+
+
+class Slopes:
+    """How any plan that holds in one snapshot differs from one plan with a solved power flow.
+
+    The difference of two power flows solves a linear system whose coefficients are slopes
+    between the two states. The boxes bound those slopes, so solving it in intervals bounds
+    the effect of each change of layout. At the solved plan itself nothing is relaxed.
+    """
+
+    def __init__(self, boxes: Boxes, at: int, layouts: Ints, voltage: Complexes) -> None:
+        self.boxes, self.at, self.layouts = boxes, at, layouts
+        corridors, grid = boxes.corridors, boxes.nodes.grid
+        parent, child = corridors.ends.T
+        self.state = state = corridors.state(layouts, voltage)
+        low, high = boxes.hull(boxes.low[..., at], boxes.high[..., at])
+        # l - l' = ((P + P') dP + (Q + Q') dQ - l' dw) / w
+        top = [np.column_stack([-state[:, 3], b[:, 1:3] + state[:, 1:3]]) for b in (low, high)]
+        self.l_slope = Range.between(*top) * Range.between(1 / high[:, :1], 1 / low[:, :1])
+        self.transfer = transfer = self._slope(corridors.parent[layouts], np.s_[:, None])
+        current, shunt = (
+            Range.exactly(np.column_stack([part.real, part.imag]))
+            for part in (grid.current[boxes.rows[at]], grid.shunt[boxes.rows[at]])
+        )
+        roots = (np.sqrt(w[:, at]) + np.abs(voltage) + 1e-12 for w in (boxes.w_low, boxes.w_high))
+        # How the demand of each node's subtree follows its voltage.
+        self.response = shunt + current * Range.between(*roots).inverse()[:, None]
+        self.gain = Range.exactly(np.zeros(len(child)))  # of a voltage change, parent to child
+        self.drawn = Range.exactly(np.zeros((len(child), 2)))
+        for level in reversed(corridors.levels):
+            by_voltage = transfer[level, :, 0] + (
+                transfer[level, :, 1:] * self.response[child[level], None]
+            ).sum(2)
+            self.gain[level] = by_voltage[:, 0].inverse()
+            self.drawn[level] = by_voltage[:, 1:] * self.gain[level, None]
+            self.response.add_at(parent[level], self.drawn[level])
+
+    def _slope(self, forms: Floats, corridors: object) -> Range:
+        """Of forms in `u`, by (w, P, Q)."""
+        return (
+            Range.exactly(forms[..., :3]) + Range.exactly(forms[..., 3:]) * self.l_slope[corridors]
+        )
+
+    def effects(self, own: Ints, forms: Floats) -> Range:
+        """What each layout adds to `form @ u` of each of these corridors, [layout, form]."""
+        corridors = self.boxes.corridors
+        parent, child = corridors.ends.T
+        each = np.arange(len(own))
+        slope = self._slope(forms, own)
+        # Adjoint weights on a node's voltage, on its subtree's demand, and on a corridor's drop.
+        on_voltage = Range.exactly(np.zeros((len(self.response.middle), len(own))))
+        on_demand = Range.exactly(np.zeros((len(self.response.middle), len(own), 2)))
+        on_drop = Range.exactly(np.zeros((len(child), len(own))))
+        on_voltage[child[own], each] = slope[:, 0] + (slope[:, 1:] * self.response[child[own]]).sum(
+            1
+        )
+        on_demand[child[own], each] = slope[:, 1:]
+        for level in reversed(corridors.levels):
+            on_drop[level] = -(on_voltage[child[level]] * self.gain[level, None])
+            on_voltage.add_at(parent[level], -on_drop[level])
+        for level in corridors.levels:
+            upstream, transfer = on_demand[parent[level]], self.transfer[level, None, :, 1:]
+            on_drop[level] += -(upstream * self.drawn[level, None]).sum(2)
+            passed = (upstream[..., None] * transfer[:, :, 1:]).sum(2)
+            on_demand[child[level]] += passed + on_drop[level, :, None] * transfer[:, :, 0]
+        of = corridors.corridor
+        difference = corridors.parent - corridors.parent[self.layouts[of]]
+        box = self.boxes.low[..., [self.at]], self.boxes.high[..., [self.at]]
+        change = Range.between(*span(difference, *box))
+        return on_drop[of] * change[:, 0] + (on_demand[parent[of]] * change[:, None, 1:, 0]).sum(2)

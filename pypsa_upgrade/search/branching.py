@@ -1,0 +1,86 @@
+"""Branching on the dearest choices by linear programs alone.
+
+On a grid of thousands of buses a MILP solver spends minutes on cuts for cheap choices, while
+a few dear ones near the source decide most of the bound.
+"""
+
+import heapq
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.model.solvers.highs import LinearRelaxation
+
+MOST_SPLITS = 300
+
+
+def _dearest_open(program: Program, point: Floats, columns: Ints) -> int | None:
+    doubt = np.minimum(point[columns], 1 - point[columns])
+    if doubt.max(initial=0) < 1e-6:
+        return None
+    return int(
+        columns[
+            np.argmax(np.sqrt(abs(doubt)) * (abs(program.cost[columns]) + 1e-9) * (doubt >= 1e-6))
+        ]
+    )
+
+
+def rounded(shares: Floats, site: Ints) -> Bools:
+    """At each site that is upgraded by more than half, the candidate with the largest share."""
+    order = np.lexsort((-shares, site))
+    best = order[np.unique(site[order], return_index=True)[1]]
+    return np.isin(np.arange(len(site)), best[np.bincount(site, shares) > 0.5])
+
+
+def dive(relaxed: LinearRelaxation, build: Ints, site: Ints, wanted: Bools) -> Floats | None:
+    """Settle the sites of these candidates, dearest first, each on the best choice in the running."""
+    program, point = relaxed.program, relaxed.minimise()
+    while (
+        point is not None and (column := _dearest_open(program, point, build[wanted])) is not None
+    ):
+        own = build[site == site[build == column]]
+        choices = [own == other for other in own[point[own] > 1e-6]]
+        choices += [np.zeros(len(own), bool)] if point[own].sum() < 1 - 1e-6 else []
+        tried, now = [], program.cost @ point + program.constant
+        for choice in choices:
+            program.fix(own, choice)
+            if (
+                point := relaxed.minimise(now + program.cost[own].max() + abs(now) / 20)
+            ) is not None:
+                tried.append((program.cost @ point, choice, point))
+        if not tried:
+            return None
+        _, choice, point = min(tried, key=lambda trial: trial[0])
+        program.fix(own, choice)
+    return relaxed.minimise()
+
+
+def rising_bounds(
+    program: Program, columns: Ints, cutoff: float, clock: Clock
+) -> Iterator[tuple[float, Floats | None]]:
+    """Ever better proven bounds, each with the optimum of the cheapest open node."""
+    relaxed = LinearRelaxation(work := program.copy(), clock)
+    open_nodes: list[tuple[float, int, int | None, dict[int, int], Floats | None]] = []
+    numbers = itertools.count()
+
+    def add(fixed: dict[int, int], inherited: float) -> None:
+        work.lower[columns], work.upper[columns] = program.lower[columns], program.upper[columns]
+        work.fix(np.array(list(fixed), int), list(fixed.values()))
+        if (point := relaxed.minimise(cutoff)) is not None:
+            bound, split = work.cost @ point + work.constant, _dearest_open(work, point, columns)
+        else:
+            bound, split = cutoff if relaxed.infeasible else inherited, None
+        heapq.heappush(open_nodes, (max(bound, inherited), next(numbers), split, fixed, point))
+
+    add({}, -np.inf)
+    for _ in range(MOST_SPLITS):
+        bound, _, split, fixed, point = heapq.heappop(open_nodes)
+        yield bound, point
+        if split is None or clock.expired:
+            return
+        for value in (0, 1):
+            add(fixed | {split: value}, bound)

@@ -1,0 +1,131 @@
+"""The command line, on files."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+from grids import chain
+from judges import excess
+
+from pypsa_upgrade.cli import main
+from pypsa_upgrade.files.atomic import replacing
+from pypsa_upgrade.files.networks import read_network, write_network
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def saved(name, loads=(6.0, 6.0)):
+    network = chain("pandapower" if name.endswith(".json") else "pypsa", loads, r=0.5, x=0.5)
+    network.upgrade.candidates.to_csv("prices.csv", sep=";", decimal=",")
+    network.upgrade.add_candidates(network.upgrade.candidates[:0], replace=True)
+    write_network(network, Path(name))
+    return name
+
+
+def run(capsys, words):
+    code = main([*words.split(), "--json"])
+    return code, json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".nc", ""])
+def test_check_plan_check(capsys, suffix):
+    grid = saved(f"grid{suffix}")
+    code, result = run(capsys, f"check {grid}")
+    assert (code, result["violations"][0]["limit"]) == (1, "loading")
+    for _ in range(2):  # the second run replaces the first's output
+        code, result = run(
+            capsys,
+            f"plan {grid} --candidates prices.csv --output out{suffix} --report r.html --report r.xlsx",
+        )
+    assert (code, result["cost"], result["upgrades"][0]["label"]) == (0, 10, "l1 x2")
+    assert excess(read_network(Path(f"out{suffix}"))) <= 0
+    assert main(["check", f"out{suffix}"]) == 0
+    assert {path.name for path in Path().iterdir()} == {
+        grid,
+        f"out{suffix}",
+        "prices.csv",
+        "r.html",
+        "r.xlsx",
+    }
+
+
+@pytest.mark.parametrize(
+    ("grid", "cases"),
+    [
+        ("grid.json", "Snapshot;Component;Name;P_MW\nday;load;0;1,5\npeak;load;1;10,5\n"),
+        ("grid.nc", "snapshot,component,name,p_set\nday,Load,d1,1.5\npeak,loads,d2,10.5\n"),
+    ],
+)
+def test_load_cases_from_a_file(capsys, grid, cases):
+    Path("cases.csv").write_text(cases)
+    code, result = run(
+        capsys, f"plan {saved(grid, (1.0, 1.0))} --candidates prices.csv --load-cases cases.csv"
+    )
+    assert (code, result["cost"]) == (0, 21)
+    assert "snapshot peak" in result["upgrades"][0]["reason"]
+    Path("cases.csv").write_text(cases.replace("peak", "day") + cases.splitlines()[1])
+    code, result = run(capsys, f"check {grid} --load-cases cases.csv")
+    assert (code, "row 4" in result["error"], "given twice" in result["error"]) == (2, True, True)
+
+
+def test_outages(capsys):
+    grid = saved("grid.nc", (1.0, 1.0))
+    assert run(capsys, f"plan {grid} --candidates prices.csv --outages n-1")[1]["cost"] == 21
+    assert run(capsys, f"plan {grid} --candidates prices.csv --outages line:l2")[1]["cost"] == 11
+
+
+def test_without_a_plan_nothing_is_written(capsys):
+    words = f"plan {saved('grid.nc', (28.0, 6.0))} --candidates prices.csv --output out.nc"
+    code, result = run(capsys, words)
+    assert (code, result["cost"], result["violations"][0]["name"]) == (3, None, "l1")
+    assert (
+        run(
+            capsys, f"{words} --dispatch free --time-limit 0".replace("grid.nc", saved("other.nc"))
+        )[0]
+        == 4
+    )
+    assert not Path("out.nc").exists()
+
+
+class Trap:
+    def __reduce__(self):
+        return Path("sprung").touch, ()
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("plan", "required"),
+        ("check missing.nc", "Cannot read missing.nc"),
+        ("check trap.json", "pickle"),
+        ("check prices.csv", "it is not pandapower JSON"),
+        ("check .", "no buses.csv"),
+        ("plan grid.nc", "--candidates"),
+        ("plan grid.nc --candidates bad.csv", "row 2: the network has no Line 'x'; row 2: cost -1"),
+        ("plan grid.nc --candidates prices.csv --output out.json", "written as .nc"),
+        ("plan grid.nc --candidates prices.csv --output .", "holds more than a PyPSA network"),
+        ("plan grid.nc --candidates prices.csv --output no/out.nc", "does not exist"),
+        ("plan grid.nc --candidates prices.csv --report prices.csv", "it is an input"),
+    ],
+)
+def test_errors_are_one_line(capsys, words, cause):
+    saved("grid.nc")
+    Path("trap.json").write_bytes(pickle.dumps(Trap()))
+    Path("bad.csv").write_text("component,name,cost\nLine,x,-1\n")
+    capsys.readouterr()
+    assert main(words.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert not Path("sprung").exists()
+
+
+def test_failed_write_keeps_the_old_file():
+    Path("out.nc").write_text("old")
+    with pytest.raises(OSError), replacing("out.nc") as draft:
+        draft.write_text("half")
+        raise OSError
+    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("out.nc", "old")]

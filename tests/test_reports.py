@@ -1,0 +1,132 @@
+"""Plans as pictures, pages, sheets and saved files."""
+
+import csv
+import json
+import zipfile
+from dataclasses import fields
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from grids import chain, pypsa_chain, table
+from judges import assert_holds
+from matplotlib import pyplot
+
+from pypsa_upgrade import Plan, UpgradeError
+
+MARKUP, FORMULA = "<script>alert(1)</script> $\\bad{$", "=1+1"
+
+
+@pytest.fixture(scope="module")
+def plan():
+    n = pypsa_chain((6.0, 6.0))
+    n.name, n.lines.index = MARKUP, pd.Index([MARKUP, "007"], name="name")
+    n.upgrade.add_candidates(
+        table((("Line"), MARKUP, 10.0, {"num_parallel": 2}), index=["@x"]).assign(option=FORMULA)
+    )
+    return n.upgrade.optimize()
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_page_is_self_contained_and_names_stay_text(plan, tmp_path):
+    plan.to_html(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "script" not in page.tags
+    assert [source[:15] for source in page.sources] == ["data:image/png;"]
+    for shown in (MARKUP, FORMULA, "Optimal plan", plan.reasons.reason.item()):
+        assert shown in page.text
+
+
+def test_page_of_an_infeasible_study(toolbox, tmp_path):
+    chain(toolbox, (28.0, 6.0), r=0.5).upgrade.optimize().to_html(tmp_path / "report.html")
+    text = Page(tmp_path / "report.html").text
+    assert all(part in text for part in ("Infeasible", "Limits that stay broken", "l1 x3"))
+
+
+def test_names_stay_text_in_sheets(plan, tmp_path):
+    plan.to_csv(tmp_path / "plan.csv")
+    (row,) = csv.DictReader((tmp_path / "plan.csv").read_text(encoding="utf-8-sig").splitlines())
+    assert (row["label"], row["option"], row["cost"]) == ("'@x", "'=1+1", "10.0")
+    plan.to_excel(tmp_path / "plan.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "plan.xlsx")
+    cells = [(cell.value, cell.data_type) for cell in book["Upgrades"][2]]
+    assert cells[2:5] == [(MARKUP, "s"), (FORMULA, "s"), (10, "n")]
+    assert book["Loadings (%)"]["B3"].value == "007"
+
+
+@pytest.mark.parametrize("placed", [False, True])
+def test_plot_marks_the_upgrade_and_shows_both_states(placed):
+    n = chain("pypsa")
+    if placed:
+        n.buses[["x", "y"]] = [[5.0, 1.0], [6.0, 3.0], [9.0, 3.0]]
+    plan = n.upgrade.optimize()
+    grid, volts, _ = plan.plot().axes
+    (segment,) = next(c for c in grid.collections if c.get_label() == "upgraded").get_segments()
+    assert segment.tolist() == ([[5, 1], [6, 3]] if placed else [[1, 0], [1, -1]])
+    lowest = [min(line.get_ydata()) for line in volts.lines[:2]]
+    assert lowest == [plan.voltages_before.min(axis=None), plan.voltages_after.min(axis=None)]
+    pyplot.close("all")
+
+
+def assert_same(one, other):
+    if isinstance(one, pd.DataFrame):
+        pd.testing.assert_frame_equal(
+            one, other, check_freq=False, check_index_type=False, check_column_type=False
+        )
+    elif isinstance(one, dict):
+        assert one.keys() == other.keys()
+        for key in one:
+            assert_same(one[key], other[key])
+    elif hasattr(one, "__dataclass_fields__"):
+        for field in fields(one):
+            assert_same(getattr(one, field.name), getattr(other, field.name))
+    else:
+        np.testing.assert_equal(one, other)
+
+
+@pytest.mark.parametrize(
+    ("loads", "dispatch"), [((6.0, 6.0), "fixed"), ((6.0, 6.0), "free"), ((28.0, 6.0), "fixed")]
+)
+def test_saved_plan_comes_back_whole(toolbox, loads, dispatch, tmp_path):
+    network = chain(toolbox, loads)
+    if toolbox == "pypsa":
+        network.set_snapshots(pd.date_range("2030", periods=2))
+    plan = network.upgrade.optimize(dispatch=dispatch)
+    plan.save(tmp_path / "saved.plan")
+    loaded = Plan.load(tmp_path / "saved.plan")
+    assert_same(plan, loaded)
+    if plan.holds:
+        assert_holds(network, loaded)
+
+
+def test_plan_of_format_version_1_opens_and_applies():
+    plan = Plan.load(Path(__file__).parent / "data" / "version-1.plan")
+    assert (plan.status, plan.cost, plan.reasons.limit.tolist()) == ("optimal", 10, ["loading"])
+    assert assert_holds(chain("pypsa"), plan).lines.num_parallel.tolist() == [2, 1]
+
+
+def test_later_or_damaged_file_is_refused(tmp_path):
+    path = tmp_path / "saved.plan"
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("plan.json", json.dumps({"format": "pypsa_upgrade plan", "version": 99}))
+    with pytest.raises(UpgradeError, match="version 99"):
+        Plan.load(path)
+    path.write_bytes(path.read_bytes()[:30])
+    with pytest.raises(UpgradeError, match="damaged"):
+        Plan.load(path)
