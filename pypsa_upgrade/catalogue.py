@@ -21,7 +21,7 @@ def catalogue(
     problems = [
         f"circuits must be whole numbers from 1, not {k!r}" for k in counts if k < 1 or k % 1
     ]
-    tables = []
+    tables: list[pd.DataFrame] = []
     for component, price_list in prices.items():
         known = toolbox.types(component).index
         for type_name, price in dict(price_list if price_list is not None else {}).items():

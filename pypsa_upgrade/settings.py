@@ -9,6 +9,8 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.model.solvers import solver_named
 from pypsa_upgrade.model.solvers.base import Solver
 
+FINEST_GAP = 1e-6  # the solvers' own tolerance
+
 
 def one_of(argument: str, value: object, *allowed: str) -> None:
     if value not in allowed:
@@ -62,7 +64,7 @@ class Effort:
         _amount("mip_gap", mip_gap, optional=False)
         if not cuts and method != "miqcqp":
             raise UpgradeError("cuts=False is the bare model of method='miqcqp'")
-        self.clock, self.gap, self.cuts = Clock(time_limit), mip_gap, cuts
+        self.clock, self.gap, self.cuts = Clock(time_limit), max(mip_gap, FINEST_GAP), cuts
         name = str(solver_name or ("highs" if method == "auto" else "scip")).lower()
         self.solver: Solver = solver_named(name, dict(solver_options or {}), self.clock)
         if method == "miqcqp" and not self.solver.quadratic:

@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import matplotlib
@@ -18,3 +19,7 @@ def toolbox(request):
 @pytest.fixture
 def pp():
     return pytest.importorskip("pandapower")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the imported libraries would otherwise be walked in every collection

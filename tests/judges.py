@@ -3,6 +3,7 @@
 import copy
 import itertools
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
@@ -40,12 +41,10 @@ def solved_pandapower(net, snapshots=None):
         yield net
 
 
-def solved_pypsa(n, seeded=False):
-    """A solved copy; None if the power flow fails."""
+def solved_pypsa(n):
     n = copy.deepcopy(n)
-    if seeded:
-        n.lpf()
-    return n if n.pf(x_tol=1e-9, use_seed=seeded).converged.all(axis=None) else None
+    assert n.pf(x_tol=1e-9).converged.all(axis=None)
+    return n
 
 
 def voltages(network, snapshots=None):
@@ -85,17 +84,20 @@ def _pandapower_excess(net, snapshots, apparent, least_percent):
 
 
 def _pypsa_excess(n, apparent, least_percent):
-    n = copy.deepcopy(n)
-    sources = n.generators.bus[n.generators.control == "Slack"]
-    n.determine_network_topology()
-    live = n.buses.sub_network.isin(n.buses.sub_network[sources]) | (n.buses.carrier != "AC")
-    if not live[n.loads.bus[n.loads.active]].all():
+    n, graph = copy.deepcopy(n), nx.Graph()
+    for rows in (n.lines, n.transformers):
+        graph.add_edges_from(rows.loc[rows.active, ["bus0", "bus1"]].to_numpy())
+    graph.add_edges_from(("source", bus) for bus in n.generators.bus[n.generators.control == "Slack"])
+    live = [*nx.node_connected_component(graph, "source"), *n.buses.index[n.buses.carrier != "AC"]]
+    if not n.loads.bus[n.loads.active].isin(live).all():
         return np.inf
     for component, column in (("Line", "bus0"), ("Transformer", "bus0"), ("Generator", "bus")):
         rows = n.c[component].static
-        n.remove(component, rows.index[~rows.active | ~rows[column].map(live).astype(bool)])
-    n.remove("Bus", n.buses.index[~live])
-    if (n := solved_pypsa(n)) is None:
+        if len(idle := rows.index[~rows.active | ~rows[column].isin(live)]):
+            n.remove(component, idle)
+    if len(dead := n.buses.index.difference(live)):
+        n.remove("Bus", dead)
+    if not n.pf(x_tol=1e-9).converged.all(axis=None):
         return np.inf
     vm, va = n.buses_t.v_mag_pu, n.buses_t.v_ang
     found = [(n.buses.v_mag_pu_min - vm).max(axis=None), (vm - n.buses.v_mag_pu_max).max(axis=None)]

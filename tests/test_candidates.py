@@ -228,3 +228,16 @@ def test_catalogue_prices_by_length_and_unit_for_the_right_voltage(toolbox):
     assert network.upgrade.optimize().cost == 160
     with pytest.raises(UpgradeError, match=r"(?s)type 'hemp'.*zero or more"):
         network.upgrade.catalogue(lines={"hemp": 1, cable: -1})
+
+
+def test_tap_position_must_exist():
+    n = pypsa_chain()
+    n.add("Transformer", "t", bus0="b0", bus1="b2", type="0.63 MVA 20/0.4 kV")
+    with pytest.raises(UpgradeError, match="tap_position must be from -2 to 2"):
+        n.upgrade.add_candidates(table(("Transformer", "t", 1.0, {"tap_position": 3})))
+
+
+def test_option_may_set_attributes_that_are_not_electrical():
+    n = pypsa_chain((12.0,))
+    n.upgrade.add_candidates(table(("Line", "l1", 1.0, {"num_parallel": 2, "build_year": 2031})))
+    assert assert_holds(n, n.upgrade.optimize()).lines.build_year.tolist() == [2031]

@@ -36,10 +36,11 @@ def test_check_plan_check(capsys, suffix):
     grid = saved(f"grid{suffix}")
     code, result = run(capsys, f"check {grid}")
     assert (code, result["violations"][0]["limit"]) == (1, "loading")
+    reports = "--report r.html --report r.xlsx"
     for _ in range(2):  # the second run replaces the first's output
         code, result = run(
             capsys,
-            f"plan {grid} --candidates prices.csv --output out{suffix} --report r.html --report r.xlsx",
+            f"plan {grid} --candidates prices.csv --output out{suffix} " + reports,
         )
     assert (code, result["cost"], result["upgrades"][0]["label"]) == (0, 10, "l1 x2")
     assert excess(read_network(Path(f"out{suffix}"))) <= 0

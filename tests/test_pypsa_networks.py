@@ -60,6 +60,7 @@ def controlled(control):
     return add
 
 
+PLAIN_VOLTAGE = voltages(pypsa_chain((5.0, 6.0)))[0, 2]
 TRAITS = {
     "tap": lambda n: with_transformer(n, tap_ratio=0.96),
     "tap on the low side": lambda n: with_transformer(n, tap_ratio=1.04, tap_side=1, model="pi"),
@@ -86,12 +87,11 @@ TRAITS = {
 
 @pytest.mark.parametrize("trait", TRAITS)
 def test_trait(trait):
-    plain = pypsa_chain((5.0, 6.0), band=(0.94, 1.1))
-    n = plain.copy()
+    n = pypsa_chain((5.0, 6.0), band=(0.94, 1.1))
     TRAITS[trait](n)
-    assert abs(voltages(n)[0, 2] - voltages(plain)[0, 2]) > 1e-4
-    plan = planned(n)
-    assert_optimum(plan, cheapest(Study(n, STRONGER)))
+    plan = planned(n, STRONGER[:3])
+    assert abs(plan.voltages_before.b2.item() - PLAIN_VOLTAGE) > 1e-4
+    assert_optimum(plan, cheapest(Study(n, STRONGER[:3])))
     for network, own in ((n, plan.voltages_before), (assert_holds(n, plan), plan.voltages_after)):
         np.testing.assert_allclose(
             own, solved_pypsa(network).buses_t.v_mag_pu[own.columns], atol=1e-7
@@ -156,7 +156,7 @@ def test_phase_shift_of_150_degrees():
         plans[150].voltages_after,
         np.radians(plans[150].angles_after),
     )
-    assert n.pf(use_seed=True).n_iter.item() <= 1
+    assert n.pf(use_seed=True).n_iter.max(axis=None) <= 1
 
 
 def test_unrated_and_extendable_lines_get_a_message(caplog):

@@ -50,9 +50,8 @@ def read_series(toolbox: Toolbox, path: Path) -> Series:
                     try:
                         own[row["snapshot"]] = converted(cell, kinds[attribute])
                     except ValueError:
-                        problems.append(
-                            f"row {number}: {attribute} must be {EXPECTED[kinds[attribute]]}, not {cell!r}"
-                        )
+                        wanted = EXPECTED[kinds[attribute]]
+                        problems.append(f"row {number}: {attribute} must be {wanted}, not {cell!r}")
     refuse(f"Bad load cases in {path}", problems)
     snapshots = table.snapshot.unique().tolist()
     return {

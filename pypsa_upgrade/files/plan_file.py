@@ -41,7 +41,8 @@ def load(path: str | PathLike[str]) -> Plan:
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
         raise UpgradeError(f"{path} is not a saved plan, or is damaged ({error})") from error
     raise UpgradeError(
-        f"{path} has format version {version}, and this release reads up to {VERSION}: update pypsa_upgrade"
+        f"{path} has format version {version}, and this release reads up to {VERSION}: "
+        "update pypsa_upgrade"
     )
 
 

@@ -40,7 +40,8 @@ class Job(NamedTuple):
         digest = hashlib.sha256()
         for part in _content([self.name, source, self.options | paths]):
             digest.update(part + b"\0")
-        return f"{re.sub(r'[^A-Za-z0-9_-]+', '_', str(self.name))[-60:]}-{digest.hexdigest()[:16]}.plan"
+        plain = re.sub(r"[^A-Za-z0-9_-]+", "_", str(self.name))[-60:]
+        return f"{plain}-{digest.hexdigest()[:16]}.plan"
 
 
 class Result(NamedTuple):

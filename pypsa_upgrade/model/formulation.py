@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Complexes, Floats, Ints
-from pypsa_upgrade.model.hull import cross_product
 from pypsa_upgrade.model.nodes import Case, Nodes
 from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.model.terms import Terms, cross_product
 from pypsa_upgrade.physics.study import INTACT, Cases, Situation
 
 ENDS = (0, 1)
@@ -241,7 +240,7 @@ class _Builder:
                     self._switched(family, every[~alone], part[~alone] * sign, 0.0, big_m[~alone])
 
     def define_current_limits(self) -> None:
-        """|v_j - v_l|^2 <= u of the variant in use; a row per variant and end if not all are plain."""
+        """|v_j - v_l|^2 <= u of the variant in use; with shunts or taps, rows for each."""
         grid, y, count = self.grid, self.admittance, len(self.grid.branches)
         allowed = self.nodes.allowed_flow(np.array([self.row]), np.arange(len(y)))[..., 0]
         limited = self.closed & ~grid.apparent[self.branch]

@@ -23,8 +23,15 @@ class Rows(NamedTuple):
         return bool((self.terms.second == LINEAR).all())
 
     def select(self, keep: Bools) -> "Rows":
-        labels = self.labels and [self.labels[at] for at in np.flatnonzero(keep)]
+        labels = self.labels and [self.labels[at] for at in np.flatnonzero(keep).tolist()]
         return Rows(self.name, self.terms[keep], self.lower[keep], self.upper[keep], labels)
+
+
+def stacked(name: str, blocks: list[Rows]) -> Rows:
+    lower, upper = (
+        np.concatenate(sides) for sides in zip(*((b.lower, b.upper) for b in blocks), strict=True)
+    )
+    return Rows(name, Terms.stack(*(block.terms for block in blocks)), lower, upper)
 
 
 class Program:
@@ -93,8 +100,7 @@ class Program:
         """Every row in one block; with `linear`, a relaxation without the quadratic blocks."""
         blocks = [block for block in self.blocks if block.is_linear or not linear]
         blocks = blocks or [Rows("", Terms.of(np.zeros(0, int)), np.zeros(0), np.zeros(0))]
-        sides = (np.concatenate([block[side] for block in blocks]) for side in (2, 3))
-        return Rows("", Terms.stack(*(block.terms for block in blocks)), *sides)
+        return stacked("", blocks)
 
     def implied_bounds(self, rounds: int = 4) -> tuple[Floats, Floats]:
         """Column bounds tightened by what each linear row allows."""

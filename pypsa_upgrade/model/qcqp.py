@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 import linopy
@@ -13,9 +12,9 @@ from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.model import linopy_bridge
 from pypsa_upgrade.model.formulation import Formulation
 from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.program import Program, Rows
+from pypsa_upgrade.model.program import Program, Rows, stacked
 from pypsa_upgrade.model.standard_form import StandardForm, standard_form_of
-from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.model.terms import LINEAR
 from pypsa_upgrade.physics.study import Cases
 
 
@@ -88,13 +87,7 @@ def _by_name(blocks: list[Rows]) -> list[Rows]:
     for block in blocks:
         families.setdefault(block.name, []).append(block)
     return [
-        Rows(
-            name,
-            Terms.stack(*(block.terms for block in family)),
-            np.concatenate([block.lower for block in family]),
-            np.concatenate([block.upper for block in family]),
-            list(chain.from_iterable(block.labels or () for block in family)),
-        )
+        stacked(name, family)._replace(labels=[label for b in family for label in b.labels or ()])
         for name, family in families.items()
     ]
 

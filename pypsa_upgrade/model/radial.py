@@ -194,7 +194,10 @@ class Radial:
             picked = np.flatnonzero(cut)
             drift = 1.3 * drift if len(picked) > TRUNK_CUTS else 0
         form, limit = np.array([side, 0, 0, 0.0]), side * self.limit[side]
-        return [Target(k, form, limit[child[k]], DRIFT / 5, True, room[child[k]]) for k in picked]
+        return [
+            Target(k, form, limit[child[k]], DRIFT / 5, True, room[child[k]])
+            for k in picked.tolist()
+        ]
 
     def _nearly_full(self, layouts: Ints, state: Floats) -> list[int]:
         """Branches that feed many nodes and are so near their limit that losses decide."""

@@ -9,6 +9,7 @@ from scipy import sparse
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.model import radial
+from pypsa_upgrade.model.angles import define_cycle_angles
 from pypsa_upgrade.model.boxes import Boxes
 from pypsa_upgrade.model.choices import Choices
 from pypsa_upgrade.model.corridors import Corridors
@@ -117,6 +118,7 @@ class Relaxation:
                 else None
             )
             part.hulls[row] = Hull(self.program, boxes, at, part.columns, part.cycles, intact, one)
+            define_cycle_angles(part.hulls[row])
 
     def exclude(self, built: Bools) -> None:
         terms, upper = self.problem.other_than(built)

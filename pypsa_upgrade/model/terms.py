@@ -94,3 +94,8 @@ class Terms:
         first, second = self.first[keep].astype(np.int64), self.second[keep].astype(np.int64)
         pair = np.minimum(first, second) * width + np.maximum(first, second)
         return sparse.csr_array((self.value[keep], (self.row[keep], pair)), (self.size, width**2))
+
+
+def cross_product(first: Ints, second: Ints) -> Terms:
+    """V conj(V') for voltages given as columns [..., (real, imaginary)]."""
+    return Terms.of(first[:, [0, 1, 1, 0]], [1, 1, 1j, -1j], times=second[:, [0, 1, 0, 1]])

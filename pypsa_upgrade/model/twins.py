@@ -21,7 +21,7 @@ def dearer_twins(problem: Problem, corridors: Corridors) -> Bools:
     program, today = problem.program, len(grid.branches)
     rows = np.bincount(program.rows().terms.first, minlength=program.width)[problem.build]
     ruled = (rows > 1) | (program.lower > 0)[problem.build] | (program.upper < 1)[problem.build]
-    special = ~np.isnan(grid.limit_series).all(axis=0)
+    special = np.isfinite(grid.limit_series).sum(axis=0) > 0
     special[variants.branch[today:][ruled]] = True
     price = np.concatenate([np.zeros(today), program.cost[problem.build]])
     capacity = variants.rating * variants.limit[:, None]

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.reports import tables
@@ -11,7 +12,7 @@ from pypsa_upgrade.reports.layout import positions
 
 SIZE = (12.0, 7.0)
 BEFORE, AFTER, LIMIT, QUIET = "#d95f02", "#1f6fb2", "#222222", "#b0b0b0"
-MOST_LABELS = 20
+MOST_LABELS = 60
 MOST_NAMED_TICKS = 25
 
 
@@ -62,10 +63,13 @@ def _draw_grid(axes: Axes, plan: Plan) -> None:
     outside = (table["lowest before"] < table["lowest allowed"] - 1e-6) | (
         table["highest before"] > table["highest allowed"] + 1e-6
     )
-    axes.scatter(*points[~outside].T, s=size, color="#777777", linewidths=0, zorder=3)
+    axes.scatter(
+        points[~outside, 0], points[~outside, 1], s=size, color="#777777", linewidths=0, zorder=3
+    )
     if outside.any():
         axes.scatter(
-            *points[outside].T,
+            points[outside, 0],
+            points[outside, 1],
             s=1.5 * size,
             color=BEFORE,
             linewidths=0,
@@ -76,7 +80,8 @@ def _draw_grid(axes: Axes, plan: Plan) -> None:
     # A transformer often has no length on a map.
     if (stations := upgraded & ~branches.component.str.lower().eq("line").to_numpy()).any():
         axes.scatter(
-            *middles[stations].T,
+            middles[stations, 0],
+            middles[stations, 1],
             s=70,
             marker="s",
             color=AFTER,
@@ -97,25 +102,26 @@ def _draw_grid(axes: Axes, plan: Plan) -> None:
 
 
 def _label(axes: Axes, points: np.ndarray, texts: list[str]) -> None:
-    """As many labels as fit without covering each other."""
-    taken: list[np.ndarray] = []
+    """Each label on whichever side is free; none where there are too many to read."""
+    taken: list[Bbox] = []
     shares = axes.transLimits.transform(points.reshape(-1, 2))
-    for point, share, text in zip(points, shares, texts, strict=True):
-        if len(taken) < MOST_LABELS and all(
-            (abs(share - other) > [0.3, 0.03]).any() for other in taken
-        ):
-            taken.append(share)
-            right = share[0] > 0.7
-            axes.annotate(
-                text if len(text) <= 40 else text[:39] + "\u2026",
-                point,
-                xytext=(-7 if right else 7, 3),
-                textcoords="offset points",
-                ha="right" if right else "left",
-                fontsize=8,
-                parse_math=False,
-                bbox={"facecolor": "white", "alpha": 0.75, "edgecolor": "none", "pad": 1},
-            )
+    for point, (x, y), text in zip(points, shares, texts, strict=True) if len(texts) <= MOST_LABELS else ():
+        shown = text if len(text) <= 40 else text[:39] + "\u2026"
+        for side in (-1, 1) if x > 0.7 else (1, -1):
+            box = Bbox.from_extents(x, y, x + side * 0.011 * len(shown), y + 0.025)
+            if not box.count_overlaps(taken):
+                taken.append(box)
+                axes.annotate(
+                    shown,
+                    point,
+                    xytext=(7 * side, 3),
+                    textcoords="offset points",
+                    ha="left" if side > 0 else "right",
+                    fontsize=8,
+                    parse_math=False,
+                    bbox={"facecolor": "white", "alpha": 0.75, "edgecolor": "none", "pad": 1},
+                )
+                break
 
 
 def _finish(axes: Axes, title: str, unit: str, names: list[str], what: str) -> None:
@@ -137,7 +143,7 @@ def _draw_voltages(axes: Axes, plan: Plan, after: str) -> None:
     for when, label, colour in (("before", "before", BEFORE), ("after", after, AFTER)):
         extremes = np.r_[table[f"lowest {when}"], table[f"highest {when}"]]
         axes.plot(np.r_[at, at], extremes, "o", ms=size, mew=0, color=colour, label=label)
-    for side, label in (("lowest", "limit"), ("highest", None)):
+    for side, label in (("lowest", "limit"), ("highest", "")):
         axes.step(
             at, table[f"{side} allowed"], where="mid", color=LIMIT, lw=1, ls="--", label=label
         )

@@ -24,10 +24,10 @@ def positions(buses: pd.DataFrame, branches: pd.DataFrame) -> dict[int, Floats]:
 
 
 def _filled_in(graph: nx.Graph, placed: dict[int, Floats]) -> dict[int, Floats]:
-    centre = np.mean(list(placed.values()), axis=0)
+    centre: Floats = np.array(list(placed.values())).mean(axis=0)
     for layer in list(nx.bfs_layers(graph, list(placed)))[1:]:
         placed |= {n: np.mean([placed[m] for m in graph[n] if m in placed], axis=0) for n in layer}
-    return dict.fromkeys(graph, centre) | placed
+    return {node: placed.get(node, centre) for node in graph}
 
 
 def _as_tree(graph: nx.Graph) -> dict[int, Floats]:

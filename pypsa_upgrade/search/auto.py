@@ -179,7 +179,7 @@ class Search:
         self._prove(np.inf)
 
     def _solve_master(self, nodes: int | None) -> bool:
-        """False if the solver gave up for a reason other than time."""
+        """False if solving it again would bring nothing new."""
         relaxation, board = self.relaxation, self.board
         self._solves += 1
         if len(relaxation.hulls) > self._strengthened:
@@ -192,6 +192,7 @@ class Search:
         report = (lambda x: self._repair(self.problem.built(x))) if self._hard_mesh else None
         request = Request(gap, board.cutoff, nodes, start, enough=self._prove, on_solution=report)
         solver = self.mesh_solver if relaxation.hulls else self.master
+        before = board.objective, len(relaxation.program.blocks)
         outcome = solver.solve(relaxation.program, request)
         self._prove(outcome.bound)
         better = [x for x in outcome.solutions if board.value(x) < board.cutoff]
@@ -201,9 +202,10 @@ class Search:
         for solution in reversed(proposals.values()):
             if board.value(solution) < board.cutoff and not board.settles(board.bound):
                 self._consider(solution, solution is better[0])
-        if not better:
-            self._looseness /= 8
-        return bool(better) or (outcome.finished and gap > board.target_gap / 2)
+        if (board.objective, len(relaxation.program.blocks)) != before:
+            return True
+        self._looseness /= 8
+        return outcome.finished and gap > board.target_gap / 2
 
     def _consider(self, solution: Floats, cheapest: bool) -> None:
         built = self.problem.built(solution)

@@ -37,7 +37,7 @@ def rounded(shares: Floats, site: Ints) -> Bools:
 
 
 def dive(relaxed: LinearRelaxation, build: Ints, site: Ints, wanted: Bools) -> Floats | None:
-    """Settle the sites of these candidates, dearest first, each on the best choice in the running."""
+    """Settle the wanted sites, dearest first, each on the best of the choices in the running."""
     program, point = relaxed.program, relaxed.minimise()
     while (
         point is not None and (column := _dearest_open(program, point, build[wanted])) is not None
@@ -71,7 +71,10 @@ def rising_bounds(
         work.lower[columns], work.upper[columns] = program.lower[columns], program.upper[columns]
         work.fix(np.array(list(fixed), int), list(fixed.values()))
         if (point := relaxed.minimise(cutoff)) is not None:
-            bound, split = work.cost @ point + work.constant, _dearest_open(work, point, columns)
+            bound, split = (
+                float(work.cost @ point + work.constant),
+                _dearest_open(work, point, columns),
+            )
         else:
             bound, split = cutoff if relaxed.infeasible else inherited, None
         heapq.heappush(open_nodes, (max(bound, inherited), next(numbers), split, fixed, point))

@@ -55,7 +55,7 @@ def lost_for_good(study: Study) -> list[Breach]:
         cut_off = grid.needs_supply & (grid.islands(closable)[1] == NO_SLACK)[grid.node_of]
         lost += [
             Breach(np.inf, situation, 0, SUPPLY, bus, np.nan, np.nan)
-            for bus in np.flatnonzero(cut_off)
+            for bus in np.flatnonzero(cut_off).tolist()
         ]
     return lost
 
@@ -88,7 +88,9 @@ def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
     for built in itertools.takewhile(lambda _: not clock.overdue, starts()):
         if (new := rank(built)) < best_rank:
             best, best_rank = built, new
-    for candidate in sorted(np.flatnonzero(best), key=lambda candidate: -rules.cost[candidate]):
+    for candidate in sorted(
+        np.flatnonzero(best).tolist(), key=lambda candidate: -rules.cost[candidate]
+    ):
         if few or clock.overdue:
             break
         if (new := rank(without(best, candidate))) < best_rank:

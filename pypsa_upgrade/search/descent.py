@@ -39,7 +39,7 @@ def descend(program: Program, point: Floats, gap: float, clock: Clock) -> Floats
         if not (solutions := solver.solve(step, Request(gap, tolerance=FEASIBLE)).solutions):
             return None
         point = solutions[0][: program.width]
-        values, cost = terms.at(point), program.cost @ point
+        values, cost = terms.at(point), float(program.cost @ point)
         broken = np.maximum(rows.lower - values, values - rows.upper).max(initial=0)
         settled = abs(last - cost) <= gap * scale / 20
         if broken <= FEASIBLE and settled:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.model.equations import Equations
 from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.model.solvers.base import Request, Solver
@@ -81,11 +82,10 @@ class Inquiry:
         if point is None:
             return None
         self.bound = max(self.bound, board.value(point))
-        for hull in model.hulls:
-            hull.define_exact()
+        equations = [Equations(hull) for hull in model.hulls]
         point = np.append(point, np.zeros(model.program.width - len(point)))
-        for hull in model.hulls:
-            hull.complete(point)
+        for added in equations:
+            added.complete(point)
         return point
 
     def _global_look(self, model: Relaxation, board: Board, solver: Solver) -> Floats | None:
@@ -93,7 +93,7 @@ class Inquiry:
             self.bound, self.finished = np.inf, True
             return None
         for hull in model.hulls:
-            hull.define_exact()
+            Equations(hull)
         request = Request(
             board.target_gap / 2, board.cutoff, self.nodes, None, ROW_TOLERANCE, board.settles
         )

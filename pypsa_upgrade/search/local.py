@@ -125,7 +125,8 @@ class LocalSearch:
 
         singles = ranked(outlook.now)
         # With many limits broken, effects are added up and several moves are taken at once.
-        now, batch = outlook.now, []
+        now = outlook.now
+        batch: list[int] = []
         while len(batch) < (outlook.now > 0).sum() // 8 and len(order := ranked(now)):
             batch.append(order[0])
             now = now + outlook.change[order[0]]
@@ -196,13 +197,13 @@ class LocalSearch:
 
         It ends after `patience` estimates without a gain.
         """
-        random, best, here = np.random.default_rng(0), self.rules.cost @ built, built
+        random, best, here = np.random.default_rng(0), float(self.rules.cost @ built), built
         self._estimates = 0
         while self._estimates < patience and here.any() and not self.clock.expired:
             self._estimates += 1
             upgraded = self.study.site[here]
             undone = random.choice(
-                upgraded, min(len(upgraded), random.integers(1, 5)), replace=False
+                upgraded, min(len(upgraded), int(random.integers(1, 5))), replace=False
             )
             moves = len(here) + undone
             if random.random() < 0.5:
@@ -211,9 +212,9 @@ class LocalSearch:
             found = self.settle(self.repair(self.moved(here, moves), barred, DETOUR * best), best)
             if found is None:
                 continue
-            cost = self.rules.cost @ found
+            cost = float(self.rules.cost @ found)
             if cost < best - SMALL_SAVING:
                 best, self._estimates = cost, 0
                 yield found
-            if cost < max(self.rules.cost @ here, best * (1 + 0.04 * random.random())):
+            if cost < max(float(self.rules.cost @ here), best * (1 + 0.04 * random.random())):
                 here = found

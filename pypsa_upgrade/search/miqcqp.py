@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_upgrade.arrays import Floats, Ints
+from pypsa_upgrade.model.equations import define_cones
 from pypsa_upgrade.model.formulation import Formulation
 from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.relaxation import Relaxation
@@ -137,7 +138,7 @@ class QcqpSearch:
                     continue
                 self._linked.add(id(hull))
                 state = self.formulation.states[situation][row]
-                hull.define_cones(lower=0)
+                define_cones(hull)
                 self.program.add(
                     "Cut-square", (state.square - hull.square)[part.nodes.reachable], 0, 0
                 )

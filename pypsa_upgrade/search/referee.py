@@ -31,7 +31,7 @@ class Referee:
         return found
 
     def watch(self, breaches: list[Breach]) -> list[Breach]:
-        """Take on the worst of these cases; returns the breaches in watched ones, and lost supply."""
+        """Take on the worst of these cases. Returns the breaches in watched ones, and of supply."""
         cases = dict.fromkeys((breach.situation, breach.row) for breach in breaches)
         new = [(s, row) for s, row in cases if row not in self.watched.get(s, [])]
         for situation, row in new[:NEW_CASES]:

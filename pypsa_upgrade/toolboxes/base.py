@@ -3,7 +3,7 @@
 import logging
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -35,6 +35,7 @@ class Toolbox(ABC):
     line: ClassVar[str]
     transformer: ClassVar[str]
     type_column: ClassVar[str]
+    tap_column: ClassVar[str]
     circuits_column: ClassVar[str]
     active_column: ClassVar[str]
     length_column: ClassVar[str]
@@ -107,6 +108,10 @@ class Toolbox(ABC):
     @abstractmethod
     def faults(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
         """Masks of the rows that are no physical branch, each with the cause."""
+
+    @abstractmethod
+    def tap_range(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        """The lowest and the highest tap position of these transformers; NaN where unknown."""
 
     @abstractmethod
     def electrical(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
@@ -190,7 +195,7 @@ def assign(rows: pd.DataFrame, labels: Any, column: str, values: Any) -> None:
     rows[column] = narrowed if exact else merged.infer_objects()
 
 
-def with_default_band(low: Floats, high: Floats, buses: Sequence[Element]) -> tuple[Floats, Floats]:
+def with_default_band(low: Floats, high: Floats, buses: list[Element]) -> tuple[Floats, Floats]:
     """Voltage bands [snapshot, bus] with the default on every side that is not set."""
     unset = (~np.isfinite(low) | ~np.isfinite(high)).any(axis=0)
     if unset.any():

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 class Pandapower(Toolbox):
     name = "pandapower"
     bus, line, transformer = "bus", "line", "trafo"
-    type_column, circuits_column = "std_type", "parallel"
+    type_column, circuits_column, tap_column = "std_type", "parallel", "tap_pos"
     active_column, length_column = "in_service", "length_km"
     model_attribute = "model"  # an attribute and not an item, so it is neither copied nor saved
     can_fail = ("line", "trafo", "trafo3w")
@@ -73,9 +73,10 @@ class Pandapower(Toolbox):
         return options.rebuilt(self.network, component, candidates)
 
     def faults(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
-        yield from options.faults(component, rows)
-        if component == "trafo":
-            yield options.tap_out_of_range(rows), "tap_pos is outside tap_min to tap_max"
+        return options.faults(component, rows)
+
+    def tap_range(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        return rows.tap_min.astype(float), rows.tap_max.astype(float)
 
     def electrical(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
         found = rows.reindex(columns=options.ELECTRICAL[component]).astype(float)

@@ -70,10 +70,3 @@ def faults(component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]
     else:
         yield rows.vk_percent == 0, "zero impedance"
         yield rows.vk_percent.abs() < rows.vkr_percent.abs(), "vkr_percent exceeds vk_percent"
-
-
-def tap_out_of_range(rows: pd.DataFrame) -> pd.Series:
-    position, lowest, highest = (
-        rows[f"tap_{part}"].astype(float) for part in ("pos", "min", "max")
-    )
-    return (position < lowest) | (position > highest)

@@ -223,12 +223,10 @@ class _Reader:
         table = self.net.bus
         buses = [Element("bus", name) for name in table.index.tolist()]
         node_of = self.ppc.node_of[table.index]
-        low, high = with_default_band(
-            *np.broadcast_arrays(
-                self._values("bus", "min_vm_pu"), self._values("bus", "max_vm_pu")
-            ),
-            buses,
+        low, high = np.broadcast_arrays(
+            *(self._values("bus", f"{side}_vm_pu") for side in ("min", "max"))
         )
+        low, high = with_default_band(low, high, buses)
         if self.free:
             used = self.net.gen[in_use(self.net, "gen")]
             own = used.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float).groupby(used.bus)
@@ -276,12 +274,14 @@ class _Reader:
         current = np.zeros_like(shunt)
         shares = bus[:, [idx_bus.CID_P, idx_bus.CID_Q, idx_bus.CZD_P, idx_bus.CZD_Q]].T
         if shares.any():  # pandapower scales a bus's net demand, static generators included
-            self._refuse_moving_units(shares.any(axis=0))
+            self._refuse_moving_units(shares.max(axis=0) > 0)
             current = demand.real * shares[0] + 1j * demand.imag * shares[1]
             impedance = demand.real * shares[2] + 1j * demand.imag * shares[3]
             demand, shunt = demand - current - impedance, shunt + impedance
         parts = {"power": demand - self._injection("gen"), "current": current, "shunt": shunt}
-        unset = np.isnan(sum(parts.values())).any(axis=0)[self.ppc.node_of[self.net.bus.index]]
+        unset = np.isnan(sum(part.sum(axis=0) for part in parts.values()))[
+            self.ppc.node_of[self.net.bus.index]
+        ]
         refuse(
             "Cannot plan this network",
             (f"bus {n}: an element at it has no power value" for n in self.net.bus.index[unset]),

@@ -18,7 +18,7 @@ from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch
 class PyPSA(Toolbox):
     name = "PyPSA"
     bus, line, transformer = "Bus", "Line", "Transformer"
-    type_column, circuits_column = "type", "num_parallel"
+    type_column, circuits_column, tap_column = "type", "num_parallel", "tap_position"
     active_column, length_column = "active", "length"
     model_attribute = "_model"
     can_fail = ("Line", "Transformer")
@@ -43,11 +43,15 @@ class PyPSA(Toolbox):
     def label_for(self, name: object, component: str | None) -> Hashable:
         whole = isinstance(name, float) and name.is_integer()
         spellings = [str(name), str(name).strip(), *([f"{name:.0f}"] if whole else [])]
-        names = self.table(component).index if component in self.network.all_components else ()
+        names = (
+            self.network.c[component].static.index
+            if component in self.network.all_components
+            else ()
+        )
         return next((spelling for spelling in spellings if spelling in names), spellings[0])
 
     def attributes(self, component: str) -> dict[str, type]:
-        return options.attributes(component)
+        return options.attributes(self.network, component)
 
     def varying(self, spelled: str) -> tuple[str, dict[str, type]]:
         word = spelled.lower().replace("_", "").replace(" ", "")
@@ -92,12 +96,10 @@ class PyPSA(Toolbox):
     def faults(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
         yield from options.faults(component, rows)
         yield rows.num_parallel <= 0, "num_parallel must be above zero"
-        if component == "Transformer":
-            lowest, highest = (
-                rows.type.map(self.types(component)[c]) for c in ("tap_min", "tap_max")
-            )
-            outside = (rows.tap_position < lowest) | (rows.tap_position > highest)
-            yield outside, "tap_position is outside the type's tap_min to tap_max"
+
+    def tap_range(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        types = self.types("Transformer")
+        return rows.type.map(types.tap_min), rows.type.map(types.tap_max)
 
     def electrical(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
         if component == "Bus":

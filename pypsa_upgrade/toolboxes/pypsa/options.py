@@ -22,11 +22,11 @@ NUMBERS = {
 }
 
 
-def attributes(component: str) -> dict[str, type]:
-    found: dict[str, type] = dict.fromkeys(NUMBERS[component], float)
-    if component == "Transformer":
-        found |= {"tap_position": int, "tap_side": int, "model": str}
-    return found | {"type": str, "active": bool}
+def attributes(n: pypsa.Network, component: str) -> dict[str, type]:
+    known = n.c[component].defaults.drop(["name", "bus0", "bus1"])
+    inputs = known.type[known.status.str.startswith("Input") & known.static]
+    kinds = {"string": str, "boolean": bool, "int": int}
+    return {str(attribute): kinds.get(kind, float) for attribute, kind in inputs.items()}
 
 
 def faults(component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
@@ -67,7 +67,7 @@ class Resolver:
         table.static = work
         try:
             self._scratch.calculate_dependent_values()
-            return table.static.set_axis(rows.index)
+            return table.static.set_axis(rows.index).assign(**rows.filter(["carrier"]))
         except ValueError as error:
             raise UpgradeError(f"Cannot plan this network: {error}") from error
         finally:
@@ -80,7 +80,7 @@ class Resolver:
         values = dict(changes(options))
         if not values:
             return today
-        given = options.reindex(columns=list(attributes(component))).notna()
+        given = options.reindex(columns=list(attributes(self.n, component))).notna()
         rows = today.copy()
         for column in values.keys() - set(FROM_TYPE[component]):
             assign(rows, values[column].index, column, values[column])

@@ -193,7 +193,7 @@ def _describe_ratings(today: dict[str, pd.DataFrame]) -> None:
     for component, table in today.items():
         notes = {
             "has s_nom = 0, so its loading is not limited": table.active & (table.s_nom == 0),
-            "is extendable, but is held at s_nom: only candidates change it": table.s_nom_extendable,
+            "is extendable, but only candidates change its s_nom": table.s_nom_extendable,
         }
         if component == "Transformer":
             several = (table.type != "") & (table.num_parallel != 1)
@@ -327,11 +327,11 @@ def _slack_ranks(n: pypsa.Network, grid: Grid, buses: pd.Index, free: bool) -> I
 def _islands_without_generator(
     n: pypsa.Network, grid: Grid, buses: pd.Index, island: Ints, free: bool
 ) -> Ints:
-    """Islands that links or storage can feed. `n.pf()` would balance any island at its first bus."""
+    """Those that links or storage can feed; `n.pf()` would balance any at its first bus."""
     tables = [n.c[component].static for component in [*UNITS[1:], *PORTED]]
     ports = [t[column][t.active] for t in tables for column in t.filter(regex=r"^bus\d*$")]
     reached = np.unique(island[buses.isin(pd.concat(ports))])
     if free:
         return reached
-    covered = (sum_at(grid.power.real, island, island.max(initial=0) + 1) <= 1e-9).all(axis=0)
+    covered: Any = (sum_at(grid.power.real, island, island.max(initial=0) + 1) <= 1e-9).all(axis=0)
     return reached[covered[reached]]
