@@ -188,7 +188,10 @@ class _Rows:
         for component, rows in self.toolbox.rebuilt_all(readable).items():
             for mask, cause in self.toolbox.faults(component, rows):
                 self.problems += [(at, cause) for at in rows.index[mask]]
-            if component == self.toolbox.transformer and (column := self.toolbox.tap_column) in readable:
+            if (
+                component == self.toolbox.transformer
+                and (column := self.toolbox.tap_column) in readable
+            ):
                 lowest, highest = self.toolbox.tap_range(rows)
                 position = readable[column].loc[rows.index].astype(float)
                 self.problems += [

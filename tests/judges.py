@@ -87,7 +87,9 @@ def _pypsa_excess(n, apparent, least_percent):
     n, graph = copy.deepcopy(n), nx.Graph()
     for rows in (n.lines, n.transformers):
         graph.add_edges_from(rows.loc[rows.active, ["bus0", "bus1"]].to_numpy())
-    graph.add_edges_from(("source", bus) for bus in n.generators.bus[n.generators.control == "Slack"])
+    graph.add_edges_from(
+        ("source", bus) for bus in n.generators.bus[n.generators.control == "Slack"]
+    )
     live = [*nx.node_connected_component(graph, "source"), *n.buses.index[n.buses.carrier != "AC"]]
     if not n.loads.bus[n.loads.active].isin(live).all():
         return np.inf

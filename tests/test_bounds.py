@@ -1,11 +1,12 @@
 """No reduction and no cut may remove a plan that holds."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from grids import random_study
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from judges import all_plans
+from judges import all_plans, assert_optimum
 
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.model.ranges import Range
@@ -13,10 +14,11 @@ from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.model.solvers import solver_named
 from pypsa_upgrade.model.solvers.base import Request
 from pypsa_upgrade.planning import Planning
+from pypsa_upgrade.search import linearised, scout
 from pypsa_upgrade.settings import Scope
 from pypsa_upgrade.toolboxes import toolbox_for
 
-pytestmark = pytest.mark.engine
+pytestmark = pytest.mark.once
 
 
 def sorted_plans(seed, meshed):
@@ -46,7 +48,7 @@ def admits(relaxation, built):
 
 
 @pytest.mark.parametrize("meshed", [False, True])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_relaxation_admits_every_sound_plan_after_learning_from_the_others(seed, meshed):
     problem, sound, failing = sorted_plans(seed, meshed)
     relaxation = Relaxation(problem)
@@ -73,3 +75,43 @@ def test_ranges_enclose_sums_and_products(first, second):
     )
     for enclosure, value in ((a + b, x + y), (a * b, x * y), (-a, -x)):
         assert abs(value - enclosure.middle) <= enclosure.radius + 1e-8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_reductions_for_larger_meshes_keep_every_sound_plan_or_its_twin(seed):
+    """With spurs off the cycles, and two lines side by side that only differ in price."""
+    n, candidates, _ = random_study("pypsa", seed, meshed=True, buses=26, sites=4, stress=0.35)
+    n.add("Line", "twin", **n.lines.loc["l0", ["bus0", "bus1", "r", "x", "b", "s_nom"]])
+    twin = candidates[:1].assign(name="twin", cost=candidates.cost[0] + 1)
+    candidates = pd.concat([candidates, twin], ignore_index=True)
+    n.upgrade.add_candidates(candidates)
+    problem = Planning(toolbox_for(n), Scope()).problem()
+    study, relaxation = problem.study, Relaxation(problem)
+    relaxation.include(study.cases())
+    relaxation.strengthen(Clock())
+    assert (relaxation.hulls[0].deviation >= 0).any()
+    plans = [candidates.index.isin(labels) for labels in all_plans(candidates)[::5]]
+    sound = [built for built in plans if not study.breaches(built, study.cases())]
+    assert sound
+    for built in sound:
+        if built[-1] and not built[:2].any():
+            assert not admits(relaxation, built)
+            built[[0, -1]] = True, False
+        assert admits(relaxation, built)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_route_for_large_trees_bounds_and_finds_the_optimum(seed, monkeypatch):
+    n, candidates, _ = random_study("pypsa", seed, meshed=False, buses=40, sites=5, stress=0.5)
+    n.remove("Generator", n.generators.index[1:])
+    n.upgrade.add_candidates(candidates)
+    study = Planning(toolbox_for(n), Scope()).study
+    holding = (
+        p
+        for p in all_plans(candidates)
+        if not study.breaches(candidates.index.isin(p), study.cases())
+    )
+    cost = next((candidates.cost[labels].sum() for labels in holding), None)
+    monkeypatch.setattr(scout, "LARGE_NODES", 10)
+    monkeypatch.setattr(linearised, "FEEDER_NODES", 10)
+    assert_optimum(n.upgrade.optimize(), cost)

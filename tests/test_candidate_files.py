@@ -11,6 +11,7 @@ from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.files import cells
 from pypsa_upgrade.files.tables import read_table
 
+pytestmark = pytest.mark.once
 ROWS = [
     ["component", "name", "option", "cost", "r", "num_parallel", "active"],
     ["Line", "l1", "Stra\u00dfe \u20ac", 1200.5, 0.125, None, True],

@@ -9,6 +9,7 @@ from judges import assert_holds
 from pypsa_upgrade import UpgradeError, plan_many
 
 
+@pytest.mark.once
 def test_failures_and_crashes_stay_with_their_grid(tmp_path):
     pypsa_chain((6.0, 6.0)).export_to_netcdf(tmp_path / "grid.nc")
     prices = chain("pypsa").upgrade.candidates
@@ -27,6 +28,7 @@ def test_failures_and_crashes_stay_with_their_grid(tmp_path):
     assert_holds(grids["network"], table.plan["network"])
 
 
+@pytest.mark.once
 def test_resume_takes_only_results_that_are_whole_and_current(toolbox, tmp_path, capsys):
     def fleet(last):
         return {"a/1": chain(toolbox), "a:1": chain(toolbox, (1.0, 1.0)), "c": chain(toolbox, last)}

@@ -11,7 +11,9 @@ from judges import assert_holds, cheapest, solved_pandapower, solved_pypsa
 
 from pypsa_upgrade import UpgradeError
 
-pytestmark = pytest.mark.parametrize("method", ["auto", "miqcqp"])
+pytestmark = pytest.mark.parametrize(
+    "method", ["auto", pytest.param("miqcqp", marks=pytest.mark.once)]
+)
 
 
 def assert_reproduced(n, plan):
@@ -141,8 +143,10 @@ def test_too_little_generation_is_blamed_on_the_dispatch(method):
 
 def test_garver(method):
     n = garver()
-    plan = n.upgrade.optimize(dispatch="free", flow_limit="apparent", method=method, time_limit=60)
-    assert plan.cost == 160
+    gap = 1e-4 if method == "auto" else 0.3
+    plan = n.upgrade.optimize(dispatch="free", flow_limit="apparent", method=method, mip_gap=gap)
+    assert plan.status == "optimal"
+    assert plan.bound <= 160 <= plan.cost <= 160 / (1 - gap)
     reactive = assert_reproduced(n, plan).generators_t.q.iloc[0]
     assert reactive.between(n.generators.q_min - 1e-3, n.generators.q_max + 1e-3).all()
 

@@ -149,6 +149,7 @@ def test_model_too_large_for_the_bundled_gurobi_licence():
         )
 
 
+@pytest.mark.once
 def test_missing_solver_says_what_to_install():
     code = (
         "import sys, pypsa, pypsa_upgrade; sys.modules['gurobipy'] = None;"

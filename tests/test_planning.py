@@ -122,7 +122,8 @@ def test_without_time_nothing_is_claimed(toolbox):
 
 
 def test_ctrl_c_returns_a_plan_instead_of_raising():
-    network, before = chain("pypsa"), signal.getsignal(signal.SIGINT)
+    network, before = chain("pypsa"), signal.default_int_handler
+    signal.signal(signal.SIGINT, before)  # a background job starts with it ignored
     plan = network.upgrade.optimize(
         extra_functionality=lambda *_: os.kill(os.getpid(), signal.SIGINT)
     )
@@ -131,8 +132,9 @@ def test_ctrl_c_returns_a_plan_instead_of_raising():
     assert signal.getsignal(signal.SIGINT) is before
 
 
+@pytest.mark.once
 def test_ties_are_broken_the_same_way_each_time():
-    n, candidates, _ = random_study("pypsa", 1, meshed=True, sites=6, stress=1.15)
+    n, candidates, _ = random_study("pypsa", 1, meshed=True, sites=5, stress=1.15)
     n.upgrade.add_candidates(candidates.assign(cost=1.0))
     plans = [n.upgrade.optimize().upgrades.index.tolist() for _ in range(3)]
     assert plans[0] == plans[1] == plans[2] != []

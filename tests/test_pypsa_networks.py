@@ -85,6 +85,7 @@ TRAITS = {
 }
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("trait", TRAITS)
 def test_trait(trait):
     n = pypsa_chain((5.0, 6.0), band=(0.94, 1.1))

@@ -6,6 +6,7 @@ from judges import assert_holds, assert_optimum, cheapest
 
 from pypsa_upgrade import UpgradeError
 
+pytestmark = pytest.mark.once
 COST = {"l1 x2": 10, "l1 x3": 16, "l2 x2": 11, "l2 x3": 17, "l3 x2": 12, "l3 x3": 18}
 RULES = {
     "budget": (lambda u: u.add_budget(15), lambda p: sum(map(COST.get, p)) <= 15),

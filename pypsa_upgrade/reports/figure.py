@@ -105,7 +105,9 @@ def _label(axes: Axes, points: np.ndarray, texts: list[str]) -> None:
     """Each label on whichever side is free; none where there are too many to read."""
     taken: list[Bbox] = []
     shares = axes.transLimits.transform(points.reshape(-1, 2))
-    for point, (x, y), text in zip(points, shares, texts, strict=True) if len(texts) <= MOST_LABELS else ():
+    for point, (x, y), text in (
+        zip(points, shares, texts, strict=True) if len(texts) <= MOST_LABELS else ()
+    ):
         shown = text if len(text) <= 40 else text[:39] + "\u2026"
         for side in (-1, 1) if x > 0.7 else (1, -1):
             box = Bbox.from_extents(x, y, x + side * 0.011 * len(shown), y + 0.025)

@@ -4,8 +4,6 @@ A relaxation proposes its cheapest plan and so gives the bound. A plan that fail
 more, and is repaired into a sound one. The two meet at the optimum.
 """
 
-from itertools import islice
-
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
@@ -14,20 +12,17 @@ from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases
-from pypsa_upgrade.search import exact, linearised
-from pypsa_upgrade.search.board import Board, Found, relative_gap
-from pypsa_upgrade.search.branching import rising_bounds, rounded
+from pypsa_upgrade.search import exact
+from pypsa_upgrade.search.board import Board, relative_gap
 from pypsa_upgrade.search.listing import count_plans, plans_by_cost
 from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.operation import operated
-from pypsa_upgrade.search.pruning import pruned
 from pypsa_upgrade.search.referee import Referee, Rules
+from pypsa_upgrade.search.scout import Scout
 
-LARGE_NODES = 600  # beyond it, estimating every move costs more than a MILP
-MANY_SITES = 15  # up to it, a mesh is solved sooner than searched
 PROPOSALS = 3  # looked at from each solve
-PATIENCE = 3  # estimates a site, for the local search
-OPENING_SPLITS = 8
+
+
 PLANS_A_SOLVE, MOST_LISTED = 300, 100_000  # a solve takes as long as checking so many plans
 
 
@@ -46,13 +41,13 @@ class Search:
         self.relaxation = Relaxation(problem)
         self.free = problem.dispatch is not None
         self.referee = Referee(self.study, self.study.cases(outages=False) if self.free else None)
-        self.local = LocalSearch(self.referee, self.rules, self.clock)
-        self.large = self.study.grids[0].n_nodes > LARGE_NODES
         self.inquiries: dict[bytes, exact.Inquiry] = {}
         self.master_bound = board.bound
-        self._repaired: set[bytes] = set()
+        self.scout = Scout(
+            self.relaxation, board, self.referee, self.rules, mesh_solver, self._prove
+        )
         self._looseness = 0.25  # the share of the open gap that one solve may leave
-        self._strengthened = self._solves = 0
+        self._solves = 0
 
     def run(self, rounds: float = np.inf, nodes: int | None = None) -> None:
         self._start()
@@ -85,73 +80,10 @@ class Search:
         if self.free:
             self.relaxation.include(self.referee.watched)
         elif breaches := self.referee.breaches(nothing):
-            self._first_plans(breaches)
+            self.scout.first_plans(breaches)
         else:
-            self._offer(nothing)
+            self.scout.offer(nothing)
         self._prove(-np.inf)
-
-    def _first_plans(self, breaches: list[Breach]) -> None:
-        nothing, board = self.study.nothing, self.board
-        if self.large:  # cuts so far from any sound plan would only slow it down
-            self.relaxation.include(self.referee.watched)
-            breaches = [breach for breach in breaches if breach.kind == SUPPLY]
-        elif self.local.sites > MANY_SITES:  # each case slows a mesh down, so the worst comes first
-            worst = next((b for b in breaches if b.kind != SUPPLY), breaches[0])
-            breaches = [b for b in breaches if b.kind == SUPPLY or b[1:3] == worst[1:3]]
-        self.relaxation.learn(nothing, breaches)
-        if self.relaxation.impossible:
-            return
-        if self.large and not self.relaxation.hulls:
-            self._open_large_tree()
-            return
-        self._repair(nothing)
-        if board.best is None:
-            self._repair(self.local.strongest())
-        if board.best is not None and self._hard_mesh:
-            self.relaxation.sharpen(board.best.built, self.relaxation.cases)
-            for built in self.local.wander(board.best.built, min(PATIENCE * self.local.sites, 500)):
-                self._offer(built)
-
-    def _open_large_tree(self) -> None:
-        board, relaxation, build = self.board, self.relaxation, self.problem.build
-        strongest = self.local.strongest()
-        solution = self.rules.complete(strongest)
-        if solution is not None and not self.referee.breaches(strongest):
-            board.offer(Found.of(self.problem, solution, self.referee))  # in case time runs out
-        self._prove(next(rising_bounds(relaxation.program, build, board.cutoff, self.clock))[0])
-        self._repair(self.study.nothing)
-        near = board.best.built if board.best is not None else strongest
-        # Cuts are sharpest near the plan they come from, and the bound lies below the best plan.
-        for splits in (OPENING_SPLITS, None):
-            if board.done or relaxation.impossible:
-                return
-            relaxation.sharpen(near, self.referee.watched)
-            for bound, point in islice(
-                rising_bounds(relaxation.program, build, board.cutoff, self.clock), splits
-            ):
-                if self._prove(bound) or point is None:
-                    return
-                near = rounded(point[build], self.study.site)
-
-    @property
-    def _hard_mesh(self) -> bool:
-        return bool(self.relaxation.hulls) and self.local.sites > MANY_SITES and not self.free
-
-    def _offer(self, built: Bools | None) -> None:
-        """For a plan that holds."""
-        if built is None or (solution := self.rules.complete(built)) is None:
-            return
-        if self.board.value(solution) < self.board.cutoff:
-            self.board.offer(pruned(built, solution, self.referee, self.rules, self.clock))
-
-    def _repair(self, built: Bools) -> None:
-        if built.tobytes() in self._repaired:
-            return
-        self._repaired.add(built.tobytes())
-        if self.large and not self.relaxation.hulls:
-            self._offer(linearised.plan_near(built, self.relaxation, self.referee, self.master))
-        elif (found := self.local.settle(built, ceiling=self.board.cutoff)) is not None:
-            self._offer(found if not self.rules.cost @ found >= self.board.cutoff else None)
 
     @property
     def _possible(self) -> Bools:
@@ -173,7 +105,7 @@ class Search:
             if cost < proven or not self.rules.allow(built):
                 continue
             if not (breaches := self.referee.breaches(built)):
-                self._offer(built)
+                self.scout.offer(built)
             elif all(breach.kind == CONVERGENCE for breach in breaches):
                 self._inquire(built, {breaches[0].situation: [breaches[0].row]})
         self._prove(np.inf)
@@ -182,14 +114,11 @@ class Search:
         """False if solving it again would bring nothing new."""
         relaxation, board = self.relaxation, self.board
         self._solves += 1
-        if len(relaxation.hulls) > self._strengthened:
-            self._strengthened = len(relaxation.hulls)
-            if (point := relaxation.strengthen(self.clock)) is not None:
-                self._prove(board.value(point))
+        self.scout.strengthen()
         open_gap = min(relative_gap(board.objective, self.master_bound), 0.08)
         gap = max(self._looseness * open_gap, board.target_gap / 2)
         start = board.best.solution if board.best is not None and not self.free else None
-        report = (lambda x: self._repair(self.problem.built(x))) if self._hard_mesh else None
+        report = self.scout.repair_solution if self.scout.hard_mesh else None
         request = Request(gap, board.cutoff, nodes, start, enough=self._prove, on_solution=report)
         solver = self.mesh_solver if relaxation.hulls else self.master
         before = board.objective, len(relaxation.program.blocks)
@@ -213,7 +142,7 @@ class Search:
             self._consider_dispatch(built, solution, cheapest)
             return
         if not (breaches := self.referee.breaches(built)):
-            self._offer(built)
+            self.scout.offer(built)
             if self.board.value(solution) < self.board.objective - 1e-6 * abs(self.board.objective):
                 self._inquire(built, {})  # the master underrates it, so it is bounded apart
             return
@@ -225,11 +154,11 @@ class Search:
         else:
             self.relaxation.exclude(built)
         if cheapest:
-            self._repair(built)
+            self.scout.repair(built)
 
     def _modelled_first(self, breaches: list[Breach]) -> list[Breach]:
         """Each case slows a large mesh down, so one is added only where those in it all hold."""
-        if not self._hard_mesh:
+        if not self.scout.hard_mesh:
             return breaches
         cases = self.relaxation.cases
         known = [b for b in breaches if b.kind == SUPPLY or b.row in cases.get(b.situation, [])]
@@ -238,7 +167,7 @@ class Search:
     def _consider_dispatch(self, built: Bools, solution: Floats, cheapest: bool) -> None:
         squares = exact.squares_of(self.relaxation)
         self._inquire(built, self.referee.watched)
-        if cheapest and self.board.value(solution) < self.board.cutoff and not self.large:
+        if cheapest and self.board.value(solution) < self.board.cutoff and not self.scout.large:
             # With the relaxation's dispatch held, a repair finds a plan that can be operated.
             watched = {situation: list(rows) for situation, rows in self.referee.watched.items()}
             referee = Referee(operated(self.problem, built, solution, squares), watched)

@@ -24,7 +24,9 @@ def pruned(built: Bools, solution: Floats, referee: Referee, rules: Rules, clock
     # One removal changes the flows, so every upgrade is looked at again after the last.
     # The dearest save most, but in a long plan the idle ones are cheap, and are best met early.
     queue = sorted(
-        np.flatnonzero(built).tolist(), key=rules.cost.__getitem__, reverse=int(built.sum()) < LONG_PLAN
+        np.flatnonzero(built).tolist(),
+        key=rules.cost.__getitem__,
+        reverse=int(built.sum()) < LONG_PLAN,
     )
     while queue and queue[0] not in reasons and not clock.overdue:
         candidate = queue.pop(0)

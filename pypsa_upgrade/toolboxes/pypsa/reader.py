@@ -59,7 +59,7 @@ def electrical_buses(n: pypsa.Network) -> pd.Index:
 def series(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index) -> Floats:
     """A static or varying attribute as [snapshot, asset]."""
     static, varying = n.c[component].static, n.c[component].dynamic.get(attribute)
-    values = np.tile(static[attribute].to_numpy(float), (len(snapshots), 1))
+    values = np.repeat(static[attribute].to_numpy(float)[None], len(snapshots), axis=0)
     if varying is not None:
         names = varying.columns.intersection(static.index)
         values[:, static.index.get_indexer(names)] = varying.loc[snapshots, names]

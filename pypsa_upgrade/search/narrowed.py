@@ -1,0 +1,30 @@
+"""A model that proposes good plans for a mesh, but proves nothing.
+
+Most of what the hull gets wrong comes from the width of the voltage band. Held near the
+voltages of a known plan, it is close to the AC equations, and its plans need little repair.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools
+from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.model.relaxation import Relaxation
+from pypsa_upgrade.physics.study import INTACT, Cases
+
+PLAY = 0.015  # p.u. either side of the known plan's voltage
+
+
+def narrowed(problem: Problem, built: Bools, cases: Cases) -> Relaxation:
+    study = problem.study
+    grids = [replace(g, v_min=g.v_min.copy(), v_max=g.v_max.copy()) for g in study.grids]
+    for situation, circuit, rows, voltages in study.flows(built, cases):
+        # Outages share the intact grid's band, and move its voltages further.
+        if all(other.outage == INTACT for other in cases):
+            grid, known = grids[situation.grid], np.where(circuit.supplied, abs(voltages), np.nan)
+            grid.v_min[rows] = np.fmax(grid.v_min[rows], known[:, grid.node_of] - PLAY)
+            grid.v_max[rows] = np.fmin(grid.v_max[rows], known[:, grid.node_of] + PLAY)
+    model = Relaxation(replace(problem, study=replace(study, grids=grids)))
+    model.sharpen(built, cases)
+    return model
