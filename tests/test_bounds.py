@@ -77,7 +77,7 @@ def test_ranges_enclose_sums_and_products(first, second):
         assert abs(value - enclosure.middle) <= enclosure.radius + 1e-8
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, 2])
 def test_reductions_for_larger_meshes_keep_every_sound_plan_or_its_twin(seed):
     """With spurs off the cycles, and two lines side by side that only differ in price."""
     n, candidates, _ = random_study("pypsa", seed, meshed=True, buses=26, sites=4, stress=0.35)

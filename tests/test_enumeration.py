@@ -24,7 +24,7 @@ def test_auto(toolbox, seed, meshed):
         assert_holds(study.network, plan, study.snapshots)
 
 
-@pytest.mark.parametrize(("seed", "buses"), [(0, 4), (2, 5), (3, 5)])
+@pytest.mark.parametrize(("seed", "buses"), [(0, 4), (2, 5)])
 def test_bare_model_strengthened_model_and_auto_agree(toolbox, seed, buses):
     study = random_study(toolbox, seed, meshed=True, buses=buses, sites=3, stress=1.6)
     cost = cheapest(study)

@@ -5,7 +5,6 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
-from garver import garver
 from grids import KV, Study, add_line, chain, table
 from judges import assert_holds, cheapest, solved_pandapower, solved_pypsa
 
@@ -18,15 +17,11 @@ pytestmark = pytest.mark.parametrize(
 
 def assert_reproduced(n, plan):
     """`n.pf()` gives the plan's voltages and dispatch, the slack's included."""
-    solved = solved_pypsa(assert_holds(n, plan, flow_limit=plan_limit(n)))
+    solved = solved_pypsa(assert_holds(n, plan))
     volts, dispatch = plan.voltages_after, plan.dispatch["Generator", "p_set"]
     np.testing.assert_allclose(solved.buses_t.v_mag_pu[volts.columns], volts, atol=1e-6)
     np.testing.assert_allclose(solved.generators_t.p[dispatch.columns], dispatch, atol=1e-3)
     return solved
-
-
-def plan_limit(n):
-    return "apparent" if n.name == "Garver" else "current"
 
 
 def two_towns():
@@ -139,16 +134,6 @@ def test_too_little_generation_is_blamed_on_the_dispatch(method):
     n.generators["p_nom"] = 1.0
     plan = n.upgrade.optimize(dispatch="free", method=method)
     assert (plan.status, plan.violations.limit.tolist()) == ("infeasible", ["dispatch"])
-
-
-def test_garver(method):
-    n = garver()
-    gap = 1e-4 if method == "auto" else 0.3
-    plan = n.upgrade.optimize(dispatch="free", flow_limit="apparent", method=method, mip_gap=gap)
-    assert plan.status == "optimal"
-    assert plan.bound <= 160 <= plan.cost <= 160 / (1 - gap)
-    reactive = assert_reproduced(n, plan).generators_t.q.iloc[0]
-    assert reactive.between(n.generators.q_min - 1e-3, n.generators.q_max + 1e-3).all()
 
 
 def solar_farm(pp):

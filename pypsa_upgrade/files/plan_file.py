@@ -125,4 +125,6 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
 
 
 def _typed(container: Any, dtype: str, values: list[Any]) -> Any:
-    return container(values, dtype=None if dtype == "infer" else dtype)
+    if dtype == "infer":  # text, which an empty list would not show
+        return container(values, dtype=None if values else str)
+    return container(values, dtype=dtype)
