@@ -25,9 +25,10 @@ from pypsa_upgrade import Plan
 DEFAULT = ["feeder33", *studies.SIMBENCH, "mv_rural_year", *studies.SHIPPED]
 OPTIONS: dict[str, dict[str, float]] = {
     "hv_urban": {"time_limit": 115},
-    "mvlv_rural": {"time_limit": 290, "mip_gap": 0.04},
+    "mvlv_rural": {"time_limit": 290, "mip_gap": 0.05},
     "mv_rural_year": {"time_limit": 55, "mip_gap": 0.01},
 }
+RULES_MOST_BUSES = 2000  # on larger grids the rules give up
 SAMPLE = 300  # snapshots of a year that runpp is timed and judged on, unless --whole-year
 
 
@@ -80,6 +81,8 @@ def measure(name: str, whole_year: bool) -> dict[str, Any]:
             lambda: sum(1 for _ in studies.power_flows(upgraded, study.snapshots, labels))
         )
         rules, theirs = None, looping * count / len(labels or range(count))
+    elif len(study.net.bus) > RULES_MOST_BUSES:
+        rules, theirs = None, np.nan
     else:
         try:
             rules, theirs = timed(lambda: rule_of_thumb.reinforce(study))

@@ -72,6 +72,5 @@ if __name__ == "__main__":
     for library in (own, power_grid_model, lightsim):
         run, started = library(net, snapshots["load", "p_mw"]), time.perf_counter()
         lowest = run().min()
-        print(
-            f"{library.__name__}: {time.perf_counter() - started:.2f} s, lowest voltage {lowest:.6f}"
-        )
+        seconds = time.perf_counter() - started
+        print(f"{library.__name__}: {seconds:.2f} s, lowest voltage {lowest:.6f}")
