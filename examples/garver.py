@@ -1,6 +1,7 @@
 """Garver's 6-bus system under AC physics with free dispatch.
 
-The system is L. L. Garver's (1970), in the AC version of Rider, Garcia and Romero (2007).
+The system is L. L. Garver's (1970). The values follow its commonly used AC version, and have not
+been checked against a publication.
 """
 
 import pandas as pd
