@@ -50,14 +50,13 @@ class Planning:
         self.build = define_upgrades(self.model, self.candidates, study.site, stored.rules)
         self.qcqp: Qcqp | None = None
 
-    def add_qcqp(self, every_snapshot: bool) -> Qcqp:
+    def add_qcqp(self, every_snapshot: bool) -> None:
         """Outages, and snapshots left out here, join when a plan fails in them."""
         cases = self.study.cases(outages=False)
         if not (every_snapshot or self.scope.free):
             worst = self.study.breaches(self.study.nothing, cases)
             cases = {worst[0].situation: [worst[0].row]} if worst else {Situation(0, INTACT): [0]}
         self.qcqp = Qcqp(self.model, self.problem(), cases)
-        return self.qcqp
 
     def problem(self) -> Problem:
         program = linopy_bridge.program_of(self.model)
@@ -157,7 +156,7 @@ class Planning:
     def _closest(self, problem: Problem, effort: Effort) -> tuple[Study, Bools, pd.DataFrame]:
         """The plan nearest to holding, the study it is judged in, and what stays broken."""
         study = closest.with_some_dispatch(problem, effort.clock) if self.scope.free else self.study
-        built, breaches = self.study.nothing, []
+        built = self.study.nothing
         if study is not None:
             rules = Rules(replace(problem, study=study), effort.solver)
             built = closest.closest_plan(study, rules, effort.clock)

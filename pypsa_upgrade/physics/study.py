@@ -92,6 +92,13 @@ class Study:
         )
 
 
+def only_diverged(breaches: list[Breach]) -> Cases:
+    """The first case without a solution, if nothing else is broken. That alone proves nothing."""
+    if all(breach.kind == CONVERGENCE for breach in breaches):
+        return {breach.situation: [breach.row] for breach in breaches[:1]}
+    return {}
+
+
 def worst_of(breaches: Iterable[Breach]) -> list[Breach]:
     worst: dict[tuple[Situation, str, int, bool], Breach] = {}
     for breach in breaches:

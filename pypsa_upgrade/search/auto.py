@@ -10,8 +10,8 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.model.problem import Problem
 from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.model.solvers.base import Request, Solver
-from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
-from pypsa_upgrade.physics.study import Breach, Cases
+from pypsa_upgrade.physics.limits import SUPPLY
+from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
 from pypsa_upgrade.search import exact
 from pypsa_upgrade.search.board import Board, relative_gap
 from pypsa_upgrade.search.listing import count_plans, plans_by_cost
@@ -106,8 +106,8 @@ class Search:
                 continue
             if not (breaches := self.referee.breaches(built)):
                 self.scout.offer(built)
-            elif all(breach.kind == CONVERGENCE for breach in breaches):
-                self._inquire(built, {breaches[0].situation: [breaches[0].row]})
+            elif unsolved := only_diverged(breaches):
+                self._inquire(built, unsolved)
         self._prove(np.inf)
 
     def _solve_master(self, nodes: int | None) -> bool:
@@ -149,8 +149,8 @@ class Search:
         if self.clock.expired:
             return
         self.relaxation.learn(built, self._modelled_first(breaches))
-        if all(breach.kind == CONVERGENCE for breach in breaches):  # which proves nothing
-            self._inquire(built, {breaches[0].situation: [breaches[0].row]})
+        if unsolved := only_diverged(breaches):
+            self._inquire(built, unsolved)
         else:
             self.relaxation.exclude(built)
         if cheapest:

@@ -12,9 +12,8 @@ from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.model.solvers import solver_named
 from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.model.terms import Terms
-from pypsa_upgrade.physics.limits import CONVERGENCE
 from pypsa_upgrade.physics.powerflow import Circuit
-from pypsa_upgrade.physics.study import Breach, Cases
+from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
 from pypsa_upgrade.search.auto import Search
 from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.exact import ROW_TOLERANCE, offer_dispatch
@@ -162,5 +161,5 @@ class QcqpSearch:
         self.relaxation.require_supply(built, breaches)
         if not self._include(self.referee.watched):
             self.relaxation.exclude(built)
-            if self.problem.dispatch is not None or all(b.kind == CONVERGENCE for b in breaches):
+            if self.problem.dispatch is not None or only_diverged(breaches):
                 self.unsettled = min(self.unsettled, bound)

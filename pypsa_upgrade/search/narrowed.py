@@ -19,9 +19,9 @@ PLAY = 0.015  # p.u. either side of the known plan's voltage
 def narrowed(problem: Problem, built: Bools, cases: Cases) -> Relaxation:
     study = problem.study
     grids = [replace(g, v_min=g.v_min.copy(), v_max=g.v_max.copy()) for g in study.grids]
-    for situation, circuit, rows, voltages in study.flows(built, cases):
-        # Outages share the intact grid's band, and move its voltages further.
-        if all(other.outage == INTACT for other in cases):
+    # Outages share the intact grid's band, and move its voltages further.
+    if all(situation.outage == INTACT for situation in cases):
+        for situation, circuit, rows, voltages in study.flows(built, cases):
             grid, known = grids[situation.grid], np.where(circuit.supplied, abs(voltages), np.nan)
             grid.v_min[rows] = np.fmax(grid.v_min[rows], known[:, grid.node_of] - PLAY)
             grid.v_max[rows] = np.fmin(grid.v_max[rows], known[:, grid.node_of] + PLAY)
