@@ -15,10 +15,10 @@ from pypsa_upgrade.catalogue import catalogue
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.files.price_list import read_candidates
-from pypsa_upgrade.model.qcqp import Qcqp
-from pypsa_upgrade.model.standard_form import StandardForm
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning import Planning
+from pypsa_upgrade.qcqp.model import Qcqp
+from pypsa_upgrade.qcqp.standard_form import StandardForm
 from pypsa_upgrade.reading import read_study
 from pypsa_upgrade.rules import Rule, as_list, rule_on
 from pypsa_upgrade.settings import Effort, Scope, one_of

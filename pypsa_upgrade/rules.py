@@ -12,9 +12,9 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Ints
 from pypsa_upgrade.errors import UpgradeError, refuse
-from pypsa_upgrade.model import linopy_bridge
-from pypsa_upgrade.model.program import Rows
-from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.solvers import linopy_bridge
+from pypsa_upgrade.solvers.program import Rows
+from pypsa_upgrade.solvers.terms import Terms
 
 BUILD = "Upgrade-build"
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.model.solvers import solver_named
-from pypsa_upgrade.model.solvers.base import Solver
+from pypsa_upgrade.solvers import solver_named
+from pypsa_upgrade.solvers.base import Solver
 
 FINEST_GAP = 1e-6  # the solvers' own tolerance
 

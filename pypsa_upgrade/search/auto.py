@@ -7,11 +7,10 @@ more, and is repaired into a sound one. The two meet at the optimum.
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.relaxation import Relaxation
-from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import exact
 from pypsa_upgrade.search.board import Board, relative_gap
 from pypsa_upgrade.search.listing import count_plans, plans_by_cost
@@ -19,6 +18,7 @@ from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.referee import Referee, Rules
 from pypsa_upgrade.search.scout import Scout
+from pypsa_upgrade.solvers.base import Request, Solver
 
 PROPOSALS = 3  # looked at from each solve
 

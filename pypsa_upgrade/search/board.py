@@ -10,10 +10,10 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.program import Program
 from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.solvers.program import Program
 
 logger = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.solvers.highs import LinearRelaxation
+from pypsa_upgrade.solvers.highs import LinearRelaxation
+from pypsa_upgrade.solvers.program import Program
 
 MOST_SPLITS = 300
 

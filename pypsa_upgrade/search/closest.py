@@ -8,12 +8,12 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
 from pypsa_upgrade.physics.sensitivity import WEIGHT
 from pypsa_upgrade.physics.study import Breach, Study
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.exact import squares_of
 from pypsa_upgrade.search.listing import count_plans, plans_by_cost
 from pypsa_upgrade.search.local import LocalSearch

@@ -4,10 +4,10 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.solvers.base import Request
-from pypsa_upgrade.model.solvers.highs import Highs
-from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.solvers.base import Request
+from pypsa_upgrade.solvers.highs import Highs
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 STEPS = 40
 FEASIBLE = 1e-9

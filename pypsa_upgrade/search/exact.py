@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
-from pypsa_upgrade.model.equations import Equations
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.relaxation import Relaxation
-from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.equations import Equations
+from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.descent import descend
 from pypsa_upgrade.search.operation import Squares, operated
 from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.solvers.base import Request, Solver
 
 ROW_TOLERANCE = 1e-7
 

@@ -10,17 +10,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.model.boxes import Boxes
-from pypsa_upgrade.model.choices import Choices
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.radial import CUT, PERCENT, Radial
-from pypsa_upgrade.model.relaxation import Relaxation
-from pypsa_upgrade.model.solvers.base import Request, Solver
-from pypsa_upgrade.model.solvers.highs import LinearRelaxation
-from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.boxes import Boxes
+from pypsa_upgrade.relaxations.choices import Choices
+from pypsa_upgrade.relaxations.radial import CUT, PERCENT, Radial
+from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.branching import dive, rounded
 from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.solvers.base import Request, Solver
+from pypsa_upgrade.solvers.highs import LinearRelaxation
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 ROUGH_ROUNDS = 3  # by linear programs alone, while the flows are far from the final plan's
 ATTEMPTS, REPAIRS = 3, 10

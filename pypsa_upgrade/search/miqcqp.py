@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_upgrade.arrays import Floats, Ints
-from pypsa_upgrade.model.equations import define_cones
-from pypsa_upgrade.model.formulation import Formulation
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.relaxation import Relaxation
-from pypsa_upgrade.model.solvers import solver_named
-from pypsa_upgrade.model.solvers.base import Request, Solver
-from pypsa_upgrade.model.terms import Terms
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.qcqp.formulation import Formulation
+from pypsa_upgrade.relaxations.equations import define_cones
+from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.auto import Search
 from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.exact import ROW_TOLERANCE, offer_dispatch
 from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.solvers import solver_named
+from pypsa_upgrade.solvers.base import Request, Solver
+from pypsa_upgrade.solvers.terms import Terms
 
 START_ROUNDS = 4
 START_NODES = 200

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.relaxation import Relaxation
 from pypsa_upgrade.physics.study import INTACT, Cases
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.relaxation import Relaxation
 
 PLAY = 0.015  # p.u. either side of the known plan's voltage
 

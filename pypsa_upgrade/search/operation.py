@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
-from pypsa_upgrade.model.nodes import Nodes
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.terms import Terms
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import INTACT, Situation, Study
+from pypsa_upgrade.problem.nodes import Nodes
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.solvers.terms import Terms
 
 # For each intact situation and each of its snapshots, every node's squared voltage in a model.
 Squares = dict[Situation, dict[int, Terms]]

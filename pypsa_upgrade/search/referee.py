@@ -3,10 +3,10 @@
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases, Study
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.solvers.base import Request, Solver
 
 NEW_CASES = 6  # taken on at a time
 RULE_TOLERANCE = 1e-9

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from itertools import islice
 
 from pypsa_upgrade.arrays import Bools, Floats
-from pypsa_upgrade.model.relaxation import Relaxation
-from pypsa_upgrade.model.solvers.base import Request, Solver
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import linearised
 from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.branching import rising_bounds, rounded
@@ -15,6 +14,7 @@ from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.narrowed import narrowed
 from pypsa_upgrade.search.pruning import pruned
 from pypsa_upgrade.search.referee import Referee, Rules
+from pypsa_upgrade.solvers.base import Request, Solver
 
 LARGE_NODES = 600  # beyond it, estimating every move costs more than a MILP
 MANY_SITES = 15  # up to it, a mesh is solved sooner than searched

@@ -16,7 +16,7 @@ from pypsa_upgrade.physics.grid import DEFAULT_BAND, Element, Grid
 if TYPE_CHECKING:
     import linopy
 
-    from pypsa_upgrade.model.dispatch import Dispatch
+    from pypsa_upgrade.problem.dispatch import Dispatch
 
 logger = logging.getLogger(__name__)
 

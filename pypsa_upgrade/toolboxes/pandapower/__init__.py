@@ -12,8 +12,8 @@ import pandapower
 import pandas as pd
 
 from pypsa_upgrade.arrays import Floats
-from pypsa_upgrade.model.dispatch import Dispatch
 from pypsa_upgrade.physics.grid import Grid
+from pypsa_upgrade.problem.dispatch import Dispatch
 from pypsa_upgrade.toolboxes.base import Series, Toolbox, line_type_suits
 from pypsa_upgrade.toolboxes.pandapower import options, reader
 from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import UpgradeError, refuse
-from pypsa_upgrade.model.dispatch import Dispatch, values_of
+from pypsa_upgrade.problem.dispatch import Dispatch, values_of
 from pypsa_upgrade.toolboxes.base import Series
 from pypsa_upgrade.toolboxes.pandapower.reader import controllable, in_use
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots

@@ -8,8 +8,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
-from pypsa_upgrade.model.dispatch import Dispatch
 from pypsa_upgrade.physics.grid import Grid
+from pypsa_upgrade.problem.dispatch import Dispatch
 from pypsa_upgrade.toolboxes.base import Series, Toolbox, line_type_suits
 from pypsa_upgrade.toolboxes.pypsa import options, reader
 from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch

@@ -11,8 +11,8 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
-from pypsa_upgrade.model.dispatch import Dispatch, values_of
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
+from pypsa_upgrade.problem.dispatch import Dispatch, values_of
 from pypsa_upgrade.toolboxes.base import Series
 from pypsa_upgrade.toolboxes.pypsa.reader import BRANCHES, PORTED, electrical_buses, series
 

@@ -8,22 +8,22 @@ from scipy import sparse
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.model import radial
-from pypsa_upgrade.model.angles import define_cycle_angles
-from pypsa_upgrade.model.boxes import Boxes
-from pypsa_upgrade.model.choices import Choices
-from pypsa_upgrade.model.corridors import Corridors
-from pypsa_upgrade.model.cycles import cycle_matrix
-from pypsa_upgrade.model.hull import Hull
-from pypsa_upgrade.model.linopy_bridge import SQUARES
-from pypsa_upgrade.model.nodes import Nodes
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.solvers.highs import LinearRelaxation
-from pypsa_upgrade.model.terms import LINEAR, Terms
-from pypsa_upgrade.model.twins import dearer_twins
 from pypsa_upgrade.physics.limits import SUPPLY, TOLERANCE
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Situation
+from pypsa_upgrade.problem.nodes import Nodes
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations import radial
+from pypsa_upgrade.relaxations.angles import define_cycle_angles
+from pypsa_upgrade.relaxations.boxes import Boxes
+from pypsa_upgrade.relaxations.choices import Choices
+from pypsa_upgrade.relaxations.corridors import Corridors
+from pypsa_upgrade.relaxations.cycles import cycle_matrix
+from pypsa_upgrade.relaxations.hull import Hull
+from pypsa_upgrade.relaxations.twins import dearer_twins
+from pypsa_upgrade.solvers.highs import LinearRelaxation
+from pypsa_upgrade.solvers.linopy_bridge import SQUARES
+from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 
 class Part:

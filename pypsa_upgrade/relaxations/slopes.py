@@ -3,8 +3,8 @@
 import numpy as np
 
 from pypsa_upgrade.arrays import Complexes, Floats, Ints
-from pypsa_upgrade.model.boxes import Boxes, span
-from pypsa_upgrade.model.ranges import Range
+from pypsa_upgrade.relaxations.boxes import Boxes, span
+from pypsa_upgrade.relaxations.ranges import Range
 
 
 class Slopes:

@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 
 from pypsa_upgrade.arrays import Floats, Ints
-from pypsa_upgrade.model.hull import Hull, L, W
-from pypsa_upgrade.model.terms import Terms, cross_product
+from pypsa_upgrade.relaxations.hull import Hull, L, W
+from pypsa_upgrade.solvers.terms import Terms, cross_product
 
 
 def define_cones(hull: Hull) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 
 class Rows(NamedTuple):

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pypsa_upgrade.model.nodes import Nodes
+from pypsa_upgrade.problem.nodes import Nodes
 
 MOST_LAYOUTS = 128  # of one corridor; further parallel branches form another
 

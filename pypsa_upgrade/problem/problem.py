@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.model.dispatch import Dispatch
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.terms import Terms
 from pypsa_upgrade.physics.grid import Grid, sum_at
 from pypsa_upgrade.physics.study import Study
+from pypsa_upgrade.problem.dispatch import Dispatch
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.model.program import Program
+from pypsa_upgrade.solvers.program import Program
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.terms import Terms
 from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.study import INTACT, Situation
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.solvers.terms import Terms
 
 
 class Case(NamedTuple):

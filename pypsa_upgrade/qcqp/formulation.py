@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Complexes, Floats, Ints
-from pypsa_upgrade.model.nodes import Case, Nodes
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.terms import Terms, cross_product
 from pypsa_upgrade.physics.study import INTACT, Cases, Situation
+from pypsa_upgrade.problem.nodes import Case, Nodes
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import Terms, cross_product
 
 ENDS = (0, 1)
 

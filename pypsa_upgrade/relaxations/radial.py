@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Complexes, Floats, Ints
-from pypsa_upgrade.model.boxes import Boxes, span
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.slopes import Slopes
-from pypsa_upgrade.model.terms import Terms
 from pypsa_upgrade.physics.limits import ANGLE, LOADING, VOLTAGE
 from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.relaxations.boxes import Boxes, span
+from pypsa_upgrade.relaxations.slopes import Slopes
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import Terms
 
 CUT = "Upgrade-cut"
 PERCENT = 100  # voltage rows are scaled up, clear of the solvers' tolerances

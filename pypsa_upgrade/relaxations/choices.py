@@ -3,11 +3,11 @@
 import numpy as np
 
 from pypsa_upgrade.arrays import Ints
-from pypsa_upgrade.model.corridors import Corridors
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.terms import Terms
 from pypsa_upgrade.physics.grid import Grid
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.corridors import Corridors
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import Terms
 
 
 class Choices:

@@ -7,8 +7,8 @@ import numpy as np
 from gurobipy import GRB
 
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.solvers.base import UNBOUNDED, Outcome, Request, Solver
+from pypsa_upgrade.solvers.base import UNBOUNDED, Outcome, Request, Solver
+from pypsa_upgrade.solvers.program import Program
 
 KEPT_SOLUTIONS = 5
 

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.model.program import Program, Rows
-from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.solvers.program import Program, Rows
+from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 SQUARES = "Objective-square"
 

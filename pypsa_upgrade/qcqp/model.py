@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from pypsa_upgrade.arrays import Floats
-from pypsa_upgrade.model import linopy_bridge
-from pypsa_upgrade.model.formulation import Formulation
-from pypsa_upgrade.model.problem import Problem
-from pypsa_upgrade.model.program import Program, Rows, stacked
-from pypsa_upgrade.model.standard_form import StandardForm, standard_form_of
-from pypsa_upgrade.model.terms import LINEAR
 from pypsa_upgrade.physics.study import Cases
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.qcqp.formulation import Formulation
+from pypsa_upgrade.qcqp.standard_form import StandardForm, standard_form_of
+from pypsa_upgrade.solvers import linopy_bridge
+from pypsa_upgrade.solvers.program import Program, Rows, stacked
+from pypsa_upgrade.solvers.terms import LINEAR
 
 
 class Qcqp:
@@ -68,7 +68,7 @@ class Qcqp:
         return standard_form_of(program, formulation)
 
     def write(self, path: Path) -> None:
-        from pypsa_upgrade.model.solvers import scip
+        from pypsa_upgrade.solvers import scip
 
         problem, formulation = self.assemble()
         program = problem.program

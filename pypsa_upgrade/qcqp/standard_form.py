@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pypsa_upgrade.arrays import Floats, Ints
-from pypsa_upgrade.model.formulation import Formulation
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.terms import LINEAR, Terms
+from pypsa_upgrade.qcqp.formulation import Formulation
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 
 @dataclass(frozen=True, eq=False, repr=False)

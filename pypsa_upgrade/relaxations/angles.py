@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pypsa_upgrade.model.boxes import span
-from pypsa_upgrade.model.hull import Hull, L, W
-from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.relaxations.boxes import span
+from pypsa_upgrade.relaxations.hull import Hull, L, W
+from pypsa_upgrade.solvers.terms import Terms
 
 
 class Ranges(NamedTuple):

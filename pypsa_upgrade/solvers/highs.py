@@ -8,9 +8,9 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.model.program import Program, Rows
-from pypsa_upgrade.model.solvers.base import UNBOUNDED, Outcome, Request, Solver
-from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.solvers.base import UNBOUNDED, Outcome, Request, Solver
+from pypsa_upgrade.solvers.program import Program, Rows
+from pypsa_upgrade.solvers.terms import Terms
 
 Status = highspy.HighsModelStatus
 STOPPED = (Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit)

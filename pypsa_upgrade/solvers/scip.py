@@ -11,8 +11,8 @@ from pyscipopt.scip import Expr, ExprCons, Term
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.solvers.base import UNBOUNDED, Outcome, Request, Solver
+from pypsa_upgrade.solvers.base import UNBOUNDED, Outcome, Request, Solver
+from pypsa_upgrade.solvers.program import Program
 
 KEPT_SOLUTIONS = 5
 # On the hull of a mesh, general cuts and strong branching cost more than they gain.

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pypsa_upgrade.model.boxes import Boxes, span
-from pypsa_upgrade.model.nodes import Case
-from pypsa_upgrade.model.program import Program
-from pypsa_upgrade.model.terms import Terms
+from pypsa_upgrade.problem.nodes import Case
+from pypsa_upgrade.relaxations.boxes import Boxes, span
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import Terms
 
 W, P, Q, L = range(4)
 MANY_CORRIDORS = 20  # below it, a smaller model gains nothing

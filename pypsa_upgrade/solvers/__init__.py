@@ -5,7 +5,7 @@ from typing import Any
 
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.model.solvers.base import Solver
+from pypsa_upgrade.solvers.base import Solver
 
 INSTALL = {
     "highs": "pip install highspy",

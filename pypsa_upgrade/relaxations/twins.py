@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools
-from pypsa_upgrade.model.corridors import Corridors
-from pypsa_upgrade.model.problem import Problem
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.corridors import Corridors
 
 
 def dearer_twins(problem: Problem, corridors: Corridors) -> Bools:

@@ -1,1 +1,0 @@
-"""Optimisation models and the bridges to linopy and the solvers."""

@@ -1,0 +1,1 @@
+"""What every model of the grid starts from: costs, rules, dispatch and the bus balance."""

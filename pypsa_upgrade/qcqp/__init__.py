@@ -1,0 +1,1 @@
+"""The Big-M QCQP: the exact model of the upgrade problem."""
