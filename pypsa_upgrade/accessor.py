@@ -10,18 +10,20 @@ from typing import Any, Literal
 import linopy
 import pandas as pd
 
-from pypsa_upgrade import candidates, results, store, writing
-from pypsa_upgrade.catalogue import catalogue
+from pypsa_upgrade.candidates import store
+from pypsa_upgrade.candidates import table as candidates
+from pypsa_upgrade.candidates.catalogue import catalogue
+from pypsa_upgrade.candidates.price_list import read_candidates
+from pypsa_upgrade.candidates.rules import Rule, as_list, rule_on
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
-from pypsa_upgrade.files.price_list import read_candidates
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.planning import Planning
+from pypsa_upgrade.planning import results, writing
+from pypsa_upgrade.planning.arguments import Effort, Scope, one_of
+from pypsa_upgrade.planning.planning import Planning
+from pypsa_upgrade.planning.reading import read_study
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.qcqp.standard_form import StandardForm
-from pypsa_upgrade.reading import read_study
-from pypsa_upgrade.rules import Rule, as_list, rule_on
-from pypsa_upgrade.settings import Effort, Scope, one_of
 from pypsa_upgrade.toolboxes import toolbox_for
 
 Hook = Callable[[Any, Any], object]

@@ -17,10 +17,10 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.files.load_cases import with_load_cases
 from pypsa_upgrade.files.networks import FORMATS, read_network, vet_output, write_network
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.reports import tables
+from pypsa_upgrade.plan.reports import tables
+from pypsa_upgrade.planning.load_cases import with_load_cases
 
 REPORTS = {".html": Plan.to_html, ".csv": Plan.to_csv, ".xlsx": Plan.to_excel, ".plan": Plan.save}
 SHOWN_ROWS = 40

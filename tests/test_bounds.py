@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from judges import all_plans, assert_optimum
 
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.planning import Planning
+from pypsa_upgrade.planning.arguments import Scope
+from pypsa_upgrade.planning.planning import Planning
 from pypsa_upgrade.relaxations.ranges import Range
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import linearised, scout
-from pypsa_upgrade.settings import Scope
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request
 from pypsa_upgrade.toolboxes import toolbox_for

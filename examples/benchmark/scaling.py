@@ -11,9 +11,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pypsa_upgrade.planning import Planning
+from pypsa_upgrade.planning.arguments import Scope
+from pypsa_upgrade.planning.planning import Planning
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.settings import Scope
 from pypsa_upgrade.toolboxes import toolbox_for
 
 FEEDER = 25  # buses

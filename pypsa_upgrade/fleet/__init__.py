@@ -17,7 +17,7 @@ from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.fleet.jobs import FILES, Job, Result
 from pypsa_upgrade.fleet.workers import results_of
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.reports.tables import summary
+from pypsa_upgrade.plan.reports.tables import summary
 
 logger = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_upgrade.files.load_cases import with_load_cases
 from pypsa_upgrade.files.networks import read_network
 from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.planning.load_cases import with_load_cases
 
 
 class Job(NamedTuple):

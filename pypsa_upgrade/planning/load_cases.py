@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from pypsa_upgrade.candidates import EXPECTED, converted
+from pypsa_upgrade.candidates.price_list import labels_from
+from pypsa_upgrade.candidates.table import EXPECTED, converted
 from pypsa_upgrade.errors import UpgradeError, refuse
-from pypsa_upgrade.files.price_list import labels_from
 from pypsa_upgrade.files.tables import read_table
 from pypsa_upgrade.toolboxes import toolbox_for
 from pypsa_upgrade.toolboxes.base import Series, Toolbox

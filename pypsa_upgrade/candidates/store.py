@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pypsa_upgrade.candidates.rules import Rule
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.rules import Rule
 from pypsa_upgrade.toolboxes.base import KEYS, STORE, Toolbox
 
 VERSION = 1

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade import store
-from pypsa_upgrade.candidates import checked
+from pypsa_upgrade.candidates import store
+from pypsa_upgrade.candidates.table import checked
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.toolboxes.base import STORE, Toolbox, with_marks

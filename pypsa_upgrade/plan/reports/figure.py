@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.reports import tables
-from pypsa_upgrade.reports.layout import positions
+from pypsa_upgrade.plan.reports import tables
+from pypsa_upgrade.plan.reports.layout import positions
 
 SIZE = (12.0, 7.0)
 BEFORE, AFTER, LIMIT, QUIET = "#d95f02", "#1f6fb2", "#222222", "#b0b0b0"

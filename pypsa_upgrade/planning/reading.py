@@ -9,7 +9,7 @@ import pandas as pd
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
 from pypsa_upgrade.physics.study import Study
-from pypsa_upgrade.settings import Scope
+from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.toolboxes.base import Toolbox
 
 logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import HEADLINES, Plan
-from pypsa_upgrade.reports import figure, tables
+from pypsa_upgrade.plan.reports import figure, tables
 
 
 def write_page(plan: Plan, path: str | PathLike[str]) -> None:

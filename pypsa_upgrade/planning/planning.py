@@ -7,24 +7,25 @@ import linopy
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade import results, store, writing
 from pypsa_upgrade.arrays import Bools
-from pypsa_upgrade.candidates import checked
+from pypsa_upgrade.candidates import store
+from pypsa_upgrade.candidates.rules import define_upgrades
+from pypsa_upgrade.candidates.table import checked
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.limits import TOLERANCE
 from pypsa_upgrade.physics.study import INTACT, Situation, Study
 from pypsa_upgrade.plan import Plan, Status, Subject
+from pypsa_upgrade.planning import results, writing
+from pypsa_upgrade.planning.arguments import Effort, Scope
+from pypsa_upgrade.planning.reading import read_study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.model import Qcqp
-from pypsa_upgrade.reading import read_study
-from pypsa_upgrade.rules import define_upgrades
 from pypsa_upgrade.search import closest
 from pypsa_upgrade.search.auto import Search
 from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.miqcqp import QcqpSearch
 from pypsa_upgrade.search.pruning import explained
 from pypsa_upgrade.search.referee import Rules
-from pypsa_upgrade.settings import Effort, Scope
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.toolboxes.base import Series, Toolbox
 

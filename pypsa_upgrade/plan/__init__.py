@@ -68,38 +68,38 @@ class Plan:
 
     def plot(self) -> Figure:
         """The grid with its upgrades, and voltages and loadings before and after."""
-        from pypsa_upgrade.reports.figure import figure_of
+        from pypsa_upgrade.plan.reports.figure import figure_of
 
         return figure_of(self)
 
     def to_html(self, path: str | PathLike[str]) -> None:
         """Write a report that needs no other file."""
-        from pypsa_upgrade.reports.page import write_page
+        from pypsa_upgrade.plan.reports.page import write_page
 
         write_page(self, path)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write the upgrades, each with its reason."""
-        from pypsa_upgrade.reports.sheets import write_csv
+        from pypsa_upgrade.plan.reports.sheets import write_csv
 
         write_csv(self, path)
 
     def to_excel(self, path: str | PathLike[str]) -> None:
         """Write a workbook with a sheet for each table of the report."""
-        from pypsa_upgrade.reports.sheets import write_workbook
+        from pypsa_upgrade.plan.reports.sheets import write_workbook
 
         write_workbook(self, path)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole plan, for `Plan.load`."""
-        from pypsa_upgrade.files.plan_file import save
+        from pypsa_upgrade.plan.file import save
 
         save(self, path)
 
     @staticmethod
     def load(path: str | PathLike[str]) -> Plan:
         """Read a plan that this release or an earlier one saved."""
-        from pypsa_upgrade.files.plan_file import load
+        from pypsa_upgrade.plan.file import load
 
         return load(path)
 

@@ -13,7 +13,7 @@ from openpyxl.styles import Font
 
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.reports import tables
+from pypsa_upgrade.plan.reports import tables
 
 
 def write_csv(plan: Plan, path: str | PathLike[str]) -> None:

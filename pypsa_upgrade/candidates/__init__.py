@@ -1,0 +1,1 @@
+"""The measures on offer: their table, catalogue, rules, price lists and store."""

@@ -1,0 +1,1 @@
+"""One call from a network to a Plan: arguments, reading, assembling and applying."""
