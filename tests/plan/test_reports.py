@@ -116,7 +116,7 @@ def test_saved_plan_comes_back_whole(toolbox, loads, dispatch, tmp_path):
 
 
 def test_plan_of_format_version_1_opens_and_applies():
-    plan = Plan.load(Path(__file__).parent / "data" / "version-1.plan")
+    plan = Plan.load(Path(__file__).parents[1] / "data" / "version-1.plan")
     assert (plan.status, plan.cost, plan.reasons.limit.tolist()) == ("optimal", 10, ["loading"])
     assert assert_holds(chain("pypsa"), plan).lines.num_parallel.tolist() == [2, 1]
 
