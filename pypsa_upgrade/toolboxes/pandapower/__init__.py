@@ -15,7 +15,7 @@ from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.problem.dispatch import Dispatch
 from pypsa_upgrade.toolboxes.base import Series, Toolbox, line_type_suits
-from pypsa_upgrade.toolboxes.pandapower import options, reader
+from pypsa_upgrade.toolboxes.pandapower import confirmation, options, reader
 from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 
@@ -112,19 +112,8 @@ class Pandapower(Toolbox):
     def own_voltages(
         self, upgrades: pd.DataFrame, snapshots: Any, dispatch: Series, position: int
     ) -> Floats | None:
-        net = copy.copy(self.network)
-        for key, table in net.items():
-            if isinstance(table, pd.DataFrame):
-                net[key] = table.copy()
-        net.update(self.upgraded_tables(upgrades))
-        net = at_snapshot(net, Snapshots(net, snapshots).series, position)
-        net = at_snapshot(net, dispatch, position)
-        try:
-            pandapower.runpp(net, numba=False)
-        except pandapower.LoadflowNotConverged:
-            logger.warning("runpp does not converge on the planned grid from its default start.")
-            return None
-        return net.res_bus.vm_pu.loc[net.bus.index].to_numpy()
+        tables = self.upgraded_tables(upgrades)
+        return confirmation.voltages(self.network, tables, snapshots, dispatch, position)
 
 
 def _point(geo: Any) -> tuple[float, float]:
