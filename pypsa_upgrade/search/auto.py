@@ -18,6 +18,7 @@ from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.referee import Referee, Rules
 from pypsa_upgrade.search.scout import Scout
+from pypsa_upgrade.search.strategy import heuristics_allowed
 from pypsa_upgrade.solvers.base import Request, Solver
 
 PROPOSALS = 3  # looked at from each solve
@@ -94,7 +95,7 @@ class Search:
         """Where the relaxation keeps proposing plans that fail, and there are few plans at all."""
         plans = count_plans(self.study.site, self._possible)
         slow = self._solves >= 3 and plans <= min(PLANS_A_SOLVE * self._solves, MOST_LISTED)
-        return slow and self.rules.only_binaries and not self.free
+        return slow and self.rules.only_binaries and not self.free and heuristics_allowed()
 
     def _list_plans(self) -> None:
         proven = self.master_bound - 1e-6 * abs(self.master_bound)
@@ -167,6 +168,7 @@ class Search:
     def _consider_dispatch(self, built: Bools, solution: Floats, cheapest: bool) -> None:
         squares = exact.squares_of(self.relaxation)
         self._inquire(built, self.referee.watched)
+        cheapest = cheapest and heuristics_allowed()
         if cheapest and self.board.value(solution) < self.board.cutoff and not self.scout.large:
             # With the relaxation's dispatch held, a repair finds a plan that can be operated.
             watched = {situation: list(rows) for situation, rows in self.referee.watched.items()}

@@ -14,6 +14,7 @@ from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.narrowed import narrowed
 from pypsa_upgrade.search.pruning import pruned
 from pypsa_upgrade.search.referee import Referee, Rules
+from pypsa_upgrade.search.strategy import heuristics_allowed
 from pypsa_upgrade.solvers.base import Request, Solver
 
 LARGE_NODES = 600  # beyond it, estimating every move costs more than a MILP
@@ -118,7 +119,7 @@ class Scout:
         self.repair(self.problem.built(solution))
 
     def repair(self, built: Bools) -> None:
-        if built.tobytes() in self._repaired:
+        if built.tobytes() in self._repaired or not heuristics_allowed():
             return
         self._repaired.add(built.tobytes())
         if self.large and not self.relaxation.hulls:
