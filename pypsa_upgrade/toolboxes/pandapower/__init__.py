@@ -1,6 +1,5 @@
 """pandapower, read natively."""
 
-import copy
 import json
 import logging
 import re
@@ -8,7 +7,6 @@ from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
-import pandapower
 import pandas as pd
 
 from pypsa_upgrade.arrays import Floats
