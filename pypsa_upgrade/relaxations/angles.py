@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.relaxations.boxes import span
-from pypsa_upgrade.relaxations.hull import Hull, L, W
+from pypsa_upgrade.relaxations.hull import ROOM, Hull, L, W
 from pypsa_upgrade.solvers.terms import Terms
 
 
@@ -30,7 +30,7 @@ def define_cycle_angles(hull: Hull) -> None:
     shift = np.angle(corridors.parent_voltage[:, 0])
     turned = corridors.cross * np.exp(-1j * shift)[:, None]
     ranges = _ranges(hull, turned)
-    steepest = np.maximum(np.abs(ranges.t).max(axis=0), 1e-9)
+    steepest = np.maximum(np.abs(ranges.t).max(axis=0), 1e-6)
     # Shifts are counted from one of each corridor's, so that whole turns cancel beforehand.
     base = _extreme(hull, shift, np.maximum, -np.pi)
     offset = np.angle(np.exp(1j * (shift - base[corridors.corridor]))) * hull.closed
@@ -43,7 +43,7 @@ def define_cycle_angles(hull: Hull) -> None:
     tangent = _define_tangents(hull, turned, ranges, steepest, np.unique(cycles.col))
     slope = np.arctan(steepest) / steepest
     furthest = np.sqrt(np.maximum(1 / slope - 1, 0))
-    play = abs(cycles) @ abs(np.arctan(furthest) - slope * furthest)
+    play = abs(cycles) @ abs(np.arctan(furthest) - slope * furthest) + ROOM / 10
     angle = tangent * slope + hull.per_corridor(hull.on * offset)
     around = (angle[cycles.col] * cycles.data).into(cycles.row, len(used))
     opened = hull.per_corridor(hull.on * corridors.open)[cycles.col].into(cycles.row, len(used))
@@ -100,5 +100,5 @@ def _define_tangents(
     corners = (c_low, t_low, 1), (c_high, t_high, 1), (c_low, t_high, -1), (c_high, t_low, -1)
     for c_side, t_side, sign in corners:
         plane = s - t * c_side - c * t_side + closed * (c_side * t_side)
-        hull.program.add("Corridor-angle", (plane * (sign / size))[at], lower=0)
+        hull.program.add("Corridor-angle", (plane * (sign / size))[at], lower=-ROOM)
     return t

@@ -13,6 +13,9 @@ from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
 W, P, Q, L = range(4)
+# Every derived inequality leaves this much room, in the units of its scaled row. A box as thin
+# as a solver's tolerance is rounded to a point in presolve, and the power flow falls outside it.
+ROOM = 2e-5
 MANY_CORRIDORS = 20  # below it, a smaller model gains nothing
 
 
@@ -31,14 +34,13 @@ class Hull:
         self.program, self.boxes, self.at, self.cycles = program, boxes, at, cycles
         self.corridors, self.nodes = boxes.corridors, boxes.nodes
         self.columns, self.alive = columns.copy(), boxes.alive.copy()
-        self.low, self.high = boxes.low[..., at].copy(), boxes.high[..., at].copy()
+        self._widen_boxes()
         self.deviation = np.full((len(self.corridors.ends), 3), -1)  # of (w, P, Q) at the parent
         self._unlimited = np.zeros(len(columns), bool)
         if one is not None and len(self.corridors.ends) >= MANY_CORRIDORS and cycles.shape[0]:
             self._merge_quiet_corridors(one)
         self.on = Terms.of(np.where(self.alive, self.columns, -1))
         self.closed = self.alive & ~self.corridors.open
-        self.w_low, self.w_high = boxes.w_low[:, at].copy(), boxes.w_high[:, at].copy()
         self.w = program.add_columns(self.w_low, np.maximum(self.w_high, self.w_low))
         self.square = Terms.of(self.w)
         self._define_states()
@@ -53,6 +55,21 @@ class Hull:
 
     def per_corridor(self, terms: Terms) -> Terms:
         return terms.into(self.corridors.corridor, len(self.corridors.ends))
+
+    def _widen_boxes(self) -> None:
+        """By `ROOM`, but not past a voltage limit or set point."""
+        boxes, at, row = self.boxes, self.at, self.boxes.rows[[self.at]]
+        floor, ceiling = (side[:, 0] ** 2 for side in self.nodes.voltage_range(row))
+        self.w_low = np.maximum(boxes.w_low[:, at] - ROOM, floor)
+        self.w_high = np.minimum(boxes.w_high[:, at] + ROOM, ceiling)
+        idle = max(1e-3 * np.abs(self.nodes.grid.power[row]).max(initial=0), 1e-6)
+        size = np.maximum(np.sqrt(np.abs(boxes.high[:, L, at])), idle) * ~self.corridors.open
+        room = ROOM * np.column_stack([np.ones_like(size), size, size, size**2])
+        self.low, self.high = boxes.low[..., at] - room, boxes.high[..., at] + room
+        child = self.corridors.ends[self.corridors.corridor, 1]
+        for side in (self.low, self.high):
+            side[:, W] = np.clip(side[:, W], self.w_low[child], self.w_high[child])
+        self.low[:, L] = np.maximum(self.low[:, L], 0)
 
     def _merge_quiet_corridors(self, one: int) -> None:
         """Off every cycle, with known flows and far from its limits, a corridor keeps one layout.
@@ -84,7 +101,7 @@ class Hull:
             for sign, side in zip((-1, 1), change, strict=True):
                 total = self.per_corridor(Terms.of(self.columns, side[:, part, 0] * self.alive))
                 rows = (Terms.of(self.deviation[:, part]) - total) * sign
-                self.program.add("Corridor-deviation", rows[at], upper=0)
+                self.program.add("Corridor-deviation", rows[at], upper=ROOM / 10)
         self.alive[quiet[of]] = False
         self.alive[kept[at]], self.columns[kept[at]] = True, one
         self.low[kept[at]], self.high[kept[at]] = low[at], high[at]
@@ -128,7 +145,9 @@ class Hull:
             forms = np.column_stack([corner[:, L], -(low + high)[:, 1:3], corner[:, W]])
             offset = (low * high)[:, 1:3].sum(axis=1) - corner[:, W] * corner[:, L]
             self.program.add_scaled(
-                "Corridor-secant", self.form(forms, at) + self.on[at] * offset, upper=0
+                "Corridor-secant",
+                self.form(forms, at) + self.on[at] * (offset - ROOM * high[:, L]),
+                upper=0,
             )
 
     def add_tangents(self, layouts: Ints, direction: Complexes) -> None:
