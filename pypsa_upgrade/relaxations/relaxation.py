@@ -21,7 +21,7 @@ from pypsa_upgrade.relaxations.corridors import Corridors
 from pypsa_upgrade.relaxations.cycles import cycle_matrix
 from pypsa_upgrade.relaxations.hull import Hull
 from pypsa_upgrade.relaxations.twins import dearer_twins
-from pypsa_upgrade.solvers.highs import LinearRelaxation
+from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.linopy_bridge import SQUARES
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
@@ -60,7 +60,8 @@ class Relaxation:
         self.program = problem.program.copy()
         self.choices = Choices(problem, self.program)
         self.parts: dict[Situation, Part] = {}
-        self.impossible = False  # proven without a solver
+        self.impossible = False  # proven without a solver's word
+        self.bound = -np.inf  # likewise, by `strengthen`
         if only is not None:
             self.program.fix(problem.build, only)
             self.program.fix(self.choices.keep, np.bincount(problem.study.site, only) == 0)
@@ -182,7 +183,8 @@ class Relaxation:
         relaxed, solution = LinearRelaxation(self.program, clock), None
         for _ in range(rounds):
             solution = relaxed.minimise()
-            self.impossible |= relaxed.infeasible
+            self.bound = max(self.bound, relaxed.bound)
+            self.impossible |= relaxed.bound == np.inf
             if solution is None or not self.separate(solution, depth):
                 break
         return solution

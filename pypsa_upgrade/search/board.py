@@ -50,12 +50,10 @@ class Board:
         self.program, self.clock, self.target_gap = program, clock, target_gap
         self.best: Found | None = None
         self.objective = np.inf
-        priced = np.flatnonzero(program.cost)
-        cheapest = np.where(program.cost > 0, program.lower, program.upper)[priced]
-        self.bound = float(program.cost[priced] @ cheapest + program.constant)
+        self.bound = program.least_cost
 
     def value(self, solution: Floats) -> float:
-        return float(self.program.cost @ solution[: self.program.width] + self.program.constant)
+        return self.program.value(solution)
 
     @property
     def gap(self) -> float:

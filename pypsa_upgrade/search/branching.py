@@ -12,7 +12,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.solvers.highs import LinearRelaxation
+from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
 
 MOST_SPLITS = 300
@@ -70,14 +70,10 @@ def rising_bounds(
     def add(fixed: dict[int, int], inherited: float) -> None:
         work.lower[columns], work.upper[columns] = program.lower[columns], program.upper[columns]
         work.fix(np.array(list(fixed), int), list(fixed.values()))
-        if (point := relaxed.minimise(cutoff)) is not None:
-            bound, split = (
-                float(work.cost @ point + work.constant),
-                _dearest_open(work, point, columns),
-            )
-        else:
-            bound, split = cutoff if relaxed.infeasible else inherited, None
-        heapq.heappush(open_nodes, (max(bound, inherited), next(numbers), split, fixed, point))
+        point = relaxed.minimise(cutoff)
+        split = None if point is None else _dearest_open(work, point, columns)
+        bound = max(relaxed.bound, inherited)
+        heapq.heappush(open_nodes, (bound, next(numbers), split, fixed, point))
 
     add({}, -np.inf)
     for _ in range(MOST_SPLITS):

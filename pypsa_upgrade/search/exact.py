@@ -81,7 +81,7 @@ class Inquiry:
             self.bound, self.finished = np.inf, True
         if point is None:
             return None
-        self.bound = max(self.bound, board.value(point))
+        self.bound = max(self.bound, model.bound)
         equations = [Equations(hull) for hull in model.hulls]
         point = np.append(point, np.zeros(model.program.width - len(point)))
         for added in equations:

@@ -18,7 +18,7 @@ from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.branching import dive, rounded
 from pypsa_upgrade.search.referee import Referee
 from pypsa_upgrade.solvers.base import Request, Solver
-from pypsa_upgrade.solvers.highs import LinearRelaxation
+from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
 

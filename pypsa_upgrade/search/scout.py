@@ -130,5 +130,5 @@ class Scout:
     def strengthen(self) -> None:
         if len(self.relaxation.hulls) > self._strengthened:
             self._strengthened = len(self.relaxation.hulls)
-            if (point := self.relaxation.strengthen(self.clock)) is not None:
-                self._prove(self.board.value(point))
+            self.relaxation.strengthen(self.clock)
+            self._prove(self.relaxation.bound)

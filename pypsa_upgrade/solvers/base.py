@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.scaling import ObjectiveScale
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,12 @@ class Request:
     tolerance: float = 1e-6  # on each row
     enough: Callable[[float], bool] = lambda bound: False  # is told each bound; True stops
     on_solution: Callable[[Floats], None] | None = None
+    presolve: bool = True
 
 
 @dataclass(frozen=True)
 class Outcome:
-    bound: float  # proven, and at most the cutoff
+    bound: float  # on the solver's word, and at most the cutoff
     finished: bool  # the gap is closed, or nothing lies below the cutoff
     solutions: list[Floats] = field(default_factory=list)  # the best first
 
@@ -36,8 +38,19 @@ class Solver(ABC):
     def __init__(self, options: dict[str, Any], clock: Clock) -> None:
         self.options, self.clock = options, clock
 
+    def solve(self, program: Program, request: Request) -> Outcome:
+        scale = ObjectiveScale(program, request.cutoff)
+        scaled = replace(
+            request,
+            cutoff=request.cutoff / scale.unit,
+            enough=lambda bound: request.enough(scale.bound(bound)),
+        )
+        outcome = self._solve(scale.scaled(program), scaled)
+        closed = outcome.bound >= scaled.cutoff
+        return replace(outcome, bound=request.cutoff if closed else scale.bound(outcome.bound))
+
     @abstractmethod
-    def solve(self, program: Program, request: Request) -> Outcome: ...
+    def _solve(self, program: Program, request: Request) -> Outcome: ...
 
 
 UNBOUNDED = "The objective has no lower bound: give every unit with a price a power limit"

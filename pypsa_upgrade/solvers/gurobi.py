@@ -11,13 +11,14 @@ from pypsa_upgrade.solvers.base import UNBOUNDED, Outcome, Request, Solver
 from pypsa_upgrade.solvers.program import Program
 
 KEPT_SOLUTIONS = 5
+UNSURE = (GRB.NUMERIC, GRB.SUBOPTIMAL, GRB.INF_OR_UNBD)
 
 
 class Gurobi(Solver):
-    def solve(self, program: Program, request: Request) -> Outcome:
+    def _solve(self, program: Program, request: Request) -> Outcome:
         try:
             with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
-                return self._solve(model, program, request)
+                return self._run(model, program, request)
         except gurobipy.GurobiError as error:
             if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
                 raise UpgradeError(
@@ -26,7 +27,7 @@ class Gurobi(Solver):
                 ) from error
             raise UpgradeError(f'Gurobi: {error} (solver_name="scip" needs no licence)') from error
 
-    def _solve(self, model: Any, program: Program, request: Request) -> Outcome:
+    def _run(self, model: Any, program: Program, request: Request) -> Outcome:
         kinds = np.where(program.integer, GRB.INTEGER, GRB.CONTINUOUS)
         x = model.addMVar(program.width, program.lower, program.upper, program.cost, kinds)
         model.ObjCon = program.constant
@@ -39,12 +40,15 @@ class Gurobi(Solver):
             "NodeLimit": request.nodes or GRB.INFINITY,
             "NonConvex": 2,
             "FeasibilityTol": request.tolerance,
+            "Presolve": -1 if request.presolve else 0,
             "DualReductions": 0,  # tells infeasible from unbounded
         }
         for key, value in (settings | self.options).items():
             if model.getParamInfo(key) is None:
                 raise UpgradeError(f"solver_options: Gurobi does not accept {key}={value!r}")
             model.setParam(key, value)
+        # The user's own Cutoff hides what lies above it, and so limits what is proven.
+        cutoff = min(request.cutoff, _finite(model.Params.Cutoff, np.inf))
         if request.start is not None:
             x[: len(request.start)].Start = request.start
 
@@ -55,8 +59,8 @@ class Gurobi(Solver):
             if where == GRB.Callback.MIPSOL and request.on_solution is not None:
                 request.on_solution(np.array(running.cbGetSolution(x)))
             if where == GRB.Callback.MIP:
-                bound = min(running.cbGet(GRB.Callback.MIP_OBJBND), request.cutoff)
-                stopped |= request.enough(bound if abs(bound) < GRB.INFINITY else -np.inf)
+                bound = _finite(running.cbGet(GRB.Callback.MIP_OBJBND), -np.inf)
+                stopped |= request.enough(min(bound, cutoff))
             if stopped := stopped or self.clock.expired:
                 running.terminate()
 
@@ -66,18 +70,21 @@ class Gurobi(Solver):
         if model.Status == GRB.UNBOUNDED:
             raise UpgradeError(UNBOUNDED)
         if model.Status in (GRB.INFEASIBLE, GRB.CUTOFF):
-            return Outcome(request.cutoff, True)
+            return Outcome(cutoff, cutoff == request.cutoff)
         optimal = model.Status == GRB.OPTIMAL
         if not model.IsMIP:
             found = [x.X] if model.SolCount else []
-            return Outcome(
-                min(model.ObjVal, request.cutoff) if optimal else -np.inf, optimal, found
-            )
+            return Outcome(min(model.ObjVal, cutoff) if optimal else -np.inf, optimal, found)
         found = []
         for number in range(min(model.SolCount, KEPT_SOLUTIONS)):
             model.setParam("SolutionNumber", number)
             found.append(x.Xn)
-        return Outcome(min(getattr(model, "ObjBound", -np.inf), request.cutoff), optimal, found)
+        bound = getattr(model, "ObjBound", -np.inf) if model.Status not in UNSURE else -np.inf
+        return Outcome(min(_finite(bound, -np.inf), cutoff), optimal, found)
+
+
+def _finite(value: float, otherwise: float) -> float:
+    return value if abs(value) < GRB.INFINITY else otherwise
 
 
 def _add_rows(model: Any, x: Any, program: Program) -> None:

@@ -47,6 +47,17 @@ class Program:
     def width(self) -> int:
         return len(self.cost)
 
+    @property
+    def least_cost(self) -> float:
+        """What the bounds on the columns alone allow."""
+        priced = np.flatnonzero(self.cost)
+        cheapest = np.where(self.cost > 0, self.lower, self.upper)[priced]
+        return float(self.cost[priced] @ cheapest + self.constant)
+
+    def value(self, solution: Floats) -> float:
+        """The objective; further columns of the solution are passed over."""
+        return float(self.cost @ solution[: self.width] + self.constant)
+
     def copy(self) -> "Program":
         other = copy.copy(self)
         for name in ("lower", "upper", "cost", "integer", "blocks"):

@@ -1,5 +1,6 @@
 """SCIP, which solves nonconvex quadratic rows to global optimality."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +14,8 @@ from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.solvers.base import UNBOUNDED, Outcome, Request, Solver
 from pypsa_upgrade.solvers.program import Program
+
+logger = logging.getLogger(__name__)
 
 KEPT_SOLUTIONS = 5
 # On the hull of a mesh, general cuts and strong branching cost more than they gain.
@@ -95,7 +98,7 @@ def _bound(model: Any) -> float:
 
 
 class Scip(Solver):
-    def solve(self, program: Program, request: Request) -> Outcome:
+    def _solve(self, program: Program, request: Request) -> Outcome:
         model, x = _loaded(program)
         settings = {
             "limits/gap": request.gap,
@@ -108,6 +111,8 @@ class Scip(Solver):
         if all(block.is_linear for block in program.blocks):
             model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
             settings |= BRANCH_EARLY
+        if not request.presolve:
+            model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
         for key, value in (settings | self.options).items():
             try:
                 model.setParam(key, value)
@@ -124,7 +129,13 @@ class Scip(Solver):
                 model.setSolVal(start, variable, value)
             model.addSol(start)
         model.includeEventhdlr(_Watch(self, request, x), "watch", "")
-        model.optimizeNogil()
+        try:
+            model.optimizeNogil()
+        except Exception as error:
+            if not str(error).startswith("SCIP:"):  # it has no exception class of its own
+                raise
+            logger.warning("SCIP gave up, so this solve proves nothing: %s", error)
+            return Outcome(-np.inf, False)
         status = model.getStatus()
         if status == "unbounded":
             raise UpgradeError(UNBOUNDED)
