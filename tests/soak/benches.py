@@ -1,7 +1,8 @@
 """A sketch as a network of each toolbox, and what the toolbox's own power flow reads in it.
 
-`readings` yields one dict a snapshot, or None where a load has no supply or no solution is found:
-voltages by "bus", shares of the rating by table of branches, and degrees across lines by "angle".
+`readings` takes a list of changes to the sketch, and gives for each a reading a snapshot: voltages
+by "bus", shares of the rating by table of branches, and degrees across lines by "angle". A reading
+is None where a load has no supply or no solution is found.
 """
 
 import copy
@@ -23,7 +24,7 @@ def _empty_net():
 
 
 class PandapowerBench:
-    line = "line"
+    line, plans_at_once = "line", 32
 
     def __init__(self, sketch):
         self.sketch, self.apparent = sketch, "apparent" in sketch.traits
@@ -64,28 +65,45 @@ class PandapowerBench:
         powers = {"p_mw": self.sketch.p, "q_mvar": self.sketch.q}
         return {("load", column): pd.DataFrame(values) for column, values in powers.items()}
 
-    def changed(self, changes):
-        net = copy.copy(self.net)
-        net.sn_mva = self.sketch.mva  # the tolerance of `runpp` is relative to it
-        for name in {"load", *(name for name, _ in changes)}:
-            net[name] = net[name].copy()
-        for (name, row), values in changes.items():
-            for column, value in values.items():
-                net[name].at[row, column] = value
+    def _side_by_side(self, cases):
+        """One network with an island for each (changes, snapshot), as `runpp` is slow to start."""
+        net, sketch = copy.copy(self.net), self.sketch
+        net.sn_mva = sketch.mva  # the tolerance of `runpp` is relative to it
+        for name in (name for name, rows in sketch.tables.items() if rows):
+            island = np.repeat(range(len(cases)), len(net[name]))
+            rows = net[name].iloc[[*range(len(net[name]))] * len(cases)]
+            net[name] = rows = rows.reset_index(drop=True)
+            for column in rows.columns[rows.columns.str.fullmatch("(.*_)?bus")]:
+                rows[column] += island * len(self.net.bus)
+            if name == "switch":
+                rows["element"] += island * rows.et.map(
+                    {"b": len(self.net.bus), "l": len(self.net.line)}
+                )
+        for island, (changes, _) in enumerate(cases):
+            for (name, row), values in changes.items():
+                for column, value in values.items():
+                    net[name].at[island * len(self.net[name]) + row, column] = value
+        snapshots = [snapshot for _, snapshot in cases]
+        net.load["p_mw"], net.load["q_mvar"] = (x[snapshots].ravel() for x in (sketch.p, sketch.q))
         return net
 
-    def readings(self, changes):
-        net = self.changed(changes)
-        for p, q in zip(self.sketch.p, self.sketch.q, strict=True):
-            net.load["p_mw"], net.load["q_mvar"] = p, q
-            yield self.read(net)
+    def readings(self, grids):
+        count = len(self.sketch.p)
+        found = self._solve([(changes, at) for changes in grids for at in range(count)])
+        return [found[at : at + count] for at in range(0, len(found), count)]
 
-    def read(self, net):
+    def _solve(self, cases):
+        if found := self._read(self._side_by_side(cases)):
+            return found
+        return [self._solve([case])[0] for case in cases] if len(cases) > 1 else [None]
+
+    def _read(self, net):
+        """A reading for each island, or none at all if one of them diverges."""
         pp, loading = pandapower(), "power" if self.apparent else "current"
         try:
-            pp.runpp(net, numba=False, max_iteration=40, tolerance_mva=1e-8, trafo_loading=loading)
+            pp.runpp(net, numba=False, max_iteration=15, tolerance_mva=1e-8, trafo_loading=loading)
         except pp.LoadflowNotConverged:
-            return None
+            return []
         found = {name: net[f"res_{name}"].loading_percent.to_numpy() / 100 for name in BRANCHES}
         found["bus"] = net.res_bus.vm_pu.to_numpy(copy=True)
         lines, flows = net.line, net.res_line
@@ -95,12 +113,14 @@ class PandapowerBench:
             found["line"] = (np.maximum(*mva) / rating).to_numpy()
         across = flows.va_from_degree.to_numpy() - flows.va_to_degree.to_numpy()
         found["angle"] = np.where(lines.in_service, abs((across + 180) % 360 - 180), np.nan)
-        return None if np.isnan(found["bus"][self.sketch.loaded]).any() else found
+        parts = (np.split(values, len(net.bus) // len(self.net.bus)) for values in found.values())
+        islands = [dict(zip(found, part, strict=True)) for part in zip(*parts, strict=True)]
+        return [None if np.isnan(i["bus"][self.sketch.loaded]).any() else i for i in islands]
 
     def optimal_dispatch(self, changes):
         """The set points that `runopp` finds, as further changes; None if it finds none."""
-        pp, net = pandapower(), self.changed(changes)
-        if self.read(net) is None:
+        pp, net = pandapower(), self._side_by_side([(changes, 0)])
+        if not any(self._read(net)):
             return None
         try:
             pp.runopp(net, numba=False, init="pf", PDIPM_FEASTOL=1e-9)
@@ -114,8 +134,8 @@ class PandapowerBench:
 
     def operation(self, changes):
         """The reading, the units' worst excess in shares of their range, and the running cost."""
-        net = self.changed(changes)
-        if (reading := self.read(net)) is None:
+        net = self._side_by_side([(changes, 0)])
+        if (reading := next(iter(self._read(net)), None)) is None:
             return None, np.inf, np.inf
         excess, cost = -np.inf, 0.0
         for price in self.sketch.tables["poly_cost"]:
@@ -132,7 +152,7 @@ class PandapowerBench:
 class PypsaBench:
     """The network is built anew for each power flow, as `n.pf()` needs dead parts left out."""
 
-    line = "Line"
+    line, plans_at_once = "Line", 1
     COMPONENTS = (("line", "Line"), ("trafo", "Transformer"))
 
     def __init__(self, sketch):
@@ -231,14 +251,16 @@ class PypsaBench:
             for component, named in rows.items()
         }
 
-    def readings(self, changes):
+    def readings(self, grids):
+        return [self._solve(changes) for changes in grids]
+
+    def _solve(self, changes):
         rows = self._live_rows(changes)
         if any(str(bus) not in rows["Bus"] for bus in self.sketch.loaded):
-            yield None
-            return
+            return [None]
         n = self._build(rows)
-        for snapshot, converged in n.pf(x_tol=1e-7 * self.sketch.mva).converged.iterrows():
-            yield self._read(n, snapshot) if converged.all() else None
+        converged = n.pf(x_tol=1e-7 * self.sketch.mva).converged.all(axis=1)
+        return [self._read(n, at) if converged[at] else None for at in n.snapshots]
 
     def _read(self, n, snapshot):
         def by_row(name, values):

@@ -33,7 +33,8 @@ class Trial:
         if kind == "free":
             sketch.free_the_units()
         self.bench = bench(sketch)
-        self.objective, self.best = self._best([target] if kind == "large" else self._plans())
+        cheapest = self._cheapest_with_dispatch if kind == "free" else self._cheapest
+        self.objective, self.best = cheapest([target] if kind == "large" else self._plans())
 
     def posed(self):
         """A new network with its candidates and rules, and the arguments of `optimize`."""
@@ -68,14 +69,17 @@ class Trial:
         return all(keeps[rule](*arguments) for rule, *arguments in rules)
 
     def excess(self, plan):
-        """The worst excess over any limit, up to the first case that surely fails."""
-        if plan not in self._excesses:
-            worst = -np.inf
-            for outage, reading in self._readings(plan, [None, *self.outages]):
-                if (worst := max(worst, self._excess_of(reading, outage))) > TOLERANCE + ROUNDING:
-                    break
-            self._excesses[plan] = worst
+        """The worst excess over any limit, up to the first outage that surely fails."""
+        self._measure([plan])
         return self._excesses[plan]
+
+    def _measure(self, plans):
+        worst = {plan: -np.inf for plan in plans if plan not in self._excesses}
+        for outage in [None, *self.outages]:
+            if left := [plan for plan in worst if worst[plan] <= TOLERANCE + ROUNDING]:
+                for plan, readings in zip(left, self._readings(left, [outage]), strict=True):
+                    worst[plan] = max(worst[plan], *(self._excess_of(r, outage) for r in readings))
+        self._excesses |= worst
 
     def operated(self, plan, set_points):
         """The worst excess and the objective of a plan with this dispatch."""
@@ -87,26 +91,32 @@ class Trial:
         plans = (tuple(sorted(at for at in pick if at is not None)) for pick in picks)
         return sorted(filter(self.allows, plans), key=self.cost)
 
-    def _best(self, plans):
-        sure = TOLERANCE - ROUNDING
-        if self.sketch.kind != "free":
-            sound = ((self.cost(plan), plan) for plan in plans if self.excess(plan) <= sure)
-            return next(sound, (np.inf, None))
+    def _cheapest(self, plans):
+        for at, plan in enumerate(plans):
+            if plan not in self._excesses:
+                self._measure(plans[at : at + self.bench.plans_at_once])
+            if self._excesses[plan] <= TOLERANCE - ROUNDING:
+                return self.cost(plan), plan
+        return np.inf, None
+
+    def _cheapest_with_dispatch(self, plans):
         found = []
         for plan in plans:
             if set_points := self.bench.optimal_dispatch(self.sketch.changes(plan)):
                 excess, objective = self.operated(plan, set_points)
-                found += [(objective, plan)] * bool(excess <= sure)
+                if excess <= TOLERANCE - ROUNDING:
+                    found.append((objective, plan))
         return min(found, default=(np.inf, None))
 
-    def _readings(self, plan, outages):
-        for line in outages:
-            changes = self.sketch.changes(plan)
+    def _readings(self, plans, outages):
+        grids = []
+        for plan, line in itertools.product(plans, outages):
+            grids.append(changes := self.sketch.changes(plan))
             if line is not None:
                 changed = changes.setdefault(("line", line), {})
                 left = changed.get("parallel", 1) - 1
                 changed |= {"parallel": left} if left else {"in_service": False}
-            yield from ((line, reading) for reading in self.bench.readings(changes))
+        return self.bench.readings(grids)
 
     def _excess_of(self, reading, outage):
         if reading is None:
@@ -137,7 +147,7 @@ class Trial:
     def _choose_outages(self, target):
         """Up to two that the target survives."""
         lines = self.sketch.random.permutation(len(self.sketch.tables["line"]))[:6].tolist()
-        survived = (i for i in lines if all(found for _, found in self._readings(target, [i])))
+        survived = (i for i in lines if all(self._readings([target], [i])[0]))
         self.outages = list(itertools.islice(survived, 2))
         if self.outages and self.sketch.chance(0.4):
             self.emergency = EMERGENCY_PERCENT
@@ -148,7 +158,7 @@ class Trial:
         return 10 ** self.sketch.uniform(-5, -1.3) * (-1 if inside else 1)
 
     def _tighten_limits(self, target):
-        readings = [found for _, found in self._readings(target, [None, *self.outages])]
+        readings = [*itertools.chain(*self._readings([target], [None, *self.outages]))]
         if not all(readings):
             return
         highest = {key: np.fmax.reduce([found[key] for found in readings]) for key in readings[0]}
