@@ -5,10 +5,12 @@ from typing import Any
 
 import linopy
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.toolboxes.base import Series
+
+Series = dict[tuple[str, str], pd.DataFrame]  # (component, attribute): [snapshot, element]
 
 
 class Dispatch(ABC):
