@@ -12,8 +12,8 @@ from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.problem.dispatch import Dispatch, values_of
 from pypsa_upgrade.toolboxes.base import Series
-from pypsa_upgrade.toolboxes.pandapower.reader import controllable, in_use
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
+from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use
 
 SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
 CONTROLS_VOLTAGE = ("ext_grid", "gen")

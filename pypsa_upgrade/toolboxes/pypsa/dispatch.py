@@ -14,7 +14,8 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, values_of
 from pypsa_upgrade.toolboxes.base import Series
-from pypsa_upgrade.toolboxes.pypsa.reader import BRANCHES, PORTED, electrical_buses, series
+from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, series
+from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
 
 logger = logging.getLogger(__name__)
 

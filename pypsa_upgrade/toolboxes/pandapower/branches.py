@@ -1,0 +1,124 @@
+"""pandapower's branches, and their options, as variants."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.pypower import idx_brch
+
+from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.errors import listed, refuse
+from pypsa_upgrade.physics.grid import (
+    Element,
+    Variants,
+    angle_range,
+    over_time,
+)
+from pypsa_upgrade.toolboxes.pandapower.conversion import admittances
+from pypsa_upgrade.toolboxes.pandapower.topology import Topology
+
+logger = logging.getLogger(__name__)
+
+
+def read(
+    topology: Topology, tables: dict[str, pd.DataFrame], candidates: pd.DataFrame, limit_power: bool
+) -> dict[str, Any]:
+    """`tables` hold today's rows and then one for each option."""
+    ppc, net = topology.ppc, topology.net
+    size = len(ppc.branch)
+    active, circuits, limit = np.ones(size, bool), np.ones(size), np.ones(size)
+    rating, angle = np.full((size, 2), np.inf), np.full((size, 2), np.nan)
+    apparent, origin = np.full(size, limit_power), np.arange(size)
+    option_rows = np.zeros(len(candidates), int)
+    labels: list[Element] = []
+    for element, (start, stop) in ppc.spans.items():
+        span = slice(start, stop)
+        names = ppc.switches if element == "switch" else net[element].index
+        labels += [Element(element, n) for n in names.tolist()] * (3 if element == "trafo3w" else 1)
+        if element in tables:
+            table, mine = tables[element], candidates.component == element
+            first_option = start + len(names)
+            option_rows[mine] = np.arange(first_option, stop)
+            origin[first_option:stop] = start + names.get_indexer(candidates["name"][mine])
+            active[span], circuits[span] = table.in_service, table.parallel
+            angle[span] = table.reindex(columns=["v_ang_min", "v_ang_max"])
+        if element in ("trafo", "trafo3w") and ppc.options["trafo_loading"] == "power":
+            apparent[span] = True
+        if element in ("line", "trafo", "trafo3w"):
+            table = tables.get(element, net[element])
+            rating[span] = _ratings(topology, element, table, bool(apparent[start]))
+            percent = table.reindex(columns=["max_loading_percent"]).astype(float).fillna(100)
+            limit[span] = np.resize(percent.to_numpy() / 100, stop - start)
+    today = np.flatnonzero(origin == np.arange(size))
+    order = np.concatenate([today, option_rows])
+    branch = np.searchsorted(today, origin[order])
+    ends = ppc.branch[today][:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
+    dead = np.zeros(topology.n_nodes, bool)
+    dead[ppc.node_of[net.bus.index[~net.bus.in_service.to_numpy(bool)]]] = True
+    closable = (ppc.branch[today, idx_brch.BR_STATUS] > 0) & ~dead[ends].any(axis=1)
+    active = active[order] & closable[branch]
+    admittance = admittances(ppc.branch[order], active, net.sn_mva)
+    broken = branch[np.isnan(admittance).any(axis=(1, 2))]
+    refuse("Cannot plan this network", (f"{labels[at]}: no valid impedance" for at in broken))
+    unrated = np.isnan(rating[order]).any(axis=1) & active
+    if unrated.any():
+        names = dict.fromkeys(labels[at] for at in branch[unrated])
+        logger.warning("Without a rating, loading is not limited at %s.", listed(names))
+    shift = np.radians(ppc.branch[order, idx_brch.SHIFT])
+    variants = Variants(
+        branch=branch,
+        active=active,
+        admittance=admittance,
+        rating=np.where(rating[order] > 0, rating[order], np.inf),
+        limit=limit[order],
+        shift=shift,
+        angle=angle_range(angle[order, 0], angle[order, 1], shift),
+        circuits=circuits[order],
+    )
+    return {
+        "branches": labels,
+        "ends": ends,
+        "apparent": apparent[today],
+        "variants": variants,
+        "limit_series": _limit_series(topology, labels),
+    }
+
+
+def _ratings(topology: Topology, element: str, table: pd.DataFrame, apparent: bool) -> Floats:
+    """The flow at each end that `runpp` reports as a loading of 100%."""
+
+    def bus_kv(side: str) -> Floats:
+        return topology.net.bus.vn_kv.loc[table[f"{side}_bus"]].to_numpy(float)
+
+    def winding(side: str, mva: pd.Series) -> Floats:
+        ratio = 1 if apparent else bus_kv(side) / table[f"vn_{side}_kv"].to_numpy(float)
+        return mva.to_numpy(float) * ratio
+
+    if element == "line":
+        amps = (table.max_i_ka * table.df * table.parallel).to_numpy(float)
+        return np.column_stack([3**0.5 * bus_kv(side) * amps for side in ("from", "to")])
+    if element == "trafo":
+        mva = table.sn_mva * table.df * table.parallel
+        return np.column_stack([winding(side, mva) for side in ("hv", "lv")])
+    star = np.full(len(table), np.inf)
+    high, medium, low = (winding(side, table[f"sn_{side}_mva"]) for side in ("hv", "mv", "lv"))
+    return np.column_stack([np.r_[high, star, star], np.r_[star, medium, low]])
+
+
+def _limit_series(topology: Topology, labels: list[Element]) -> Floats:
+    given = {
+        Element(element, name): values
+        for (element, column), frame in topology.cases.series.items()
+        if column == "max_loading_percent"
+        for name, values in zip(frame.columns, frame.to_numpy(float).T, strict=True)
+    }
+    refuse(
+        "Bad snapshots",
+        (f"{b}: max_loading_percent must be above zero" for b in given if given[b].min() <= 0),
+    )
+    series = np.full((len(topology.rows) if given else 1, len(labels)), np.nan)
+    for at, label in enumerate(labels):
+        if label in given:
+            series[:, at] = given[label][topology.rows] / 100
+    return over_time(series, len(topology.rows))

@@ -1,0 +1,45 @@
+"""pandapower's buses: their nodes, their bands, and which need supply."""
+
+from typing import Any
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Ints
+from pypsa_upgrade.physics.grid import INTERNAL_BAND, Element, over_time
+from pypsa_upgrade.toolboxes.base import with_default_band
+from pypsa_upgrade.toolboxes.pandapower.topology import Topology, in_use
+
+CONSUMERS = ["load", "asymmetric_load", "motor"]
+
+
+def read(topology: Topology, branches: list[Element], ends: Ints, free: bool) -> dict[str, Any]:
+    table = topology.net.bus
+    buses = [Element("bus", name) for name in table.index.tolist()]
+    node_of = topology.ppc.node_of[table.index]
+    low, high = np.broadcast_arrays(
+        *(topology.values("bus", f"{side}_vm_pu") for side in ("min", "max"))
+    )
+    low, high = with_default_band(low, high, buses)
+    if free:
+        used = topology.net.gen[in_use(topology.net, "gen")]
+        own = used.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float).groupby(used.bus)
+        low = np.fmax(low, own.min_vm_pu.max().reindex(table.index).to_numpy())
+        high = np.fmin(high, own.max_vm_pu.min().reindex(table.index).to_numpy())
+    internal = np.setdiff1d(ends, node_of)
+    owner = np.zeros(topology.n_nodes, int)
+    owner[ends] = np.arange(len(ends))[:, None]
+    loaded = np.zeros(len(buses) + len(internal), bool)
+    for element in CONSUMERS:
+        consumers = topology.net[element]
+        loaded[table.index.get_indexer(consumers.bus[consumers.in_service.astype(bool)])] = True
+    v_min, v_max = (
+        over_time(np.hstack([side, np.full((len(side), len(internal)), fill)]), len(topology.rows))
+        for side, fill in zip((low, high), INTERNAL_BAND, strict=True)
+    )
+    return {
+        "buses": buses + [branches[at] for at in owner[internal]],
+        "node_of": np.concatenate([node_of, internal]),
+        "needs_supply": loaded,
+        "v_min": v_min,
+        "v_max": v_max,
+    }

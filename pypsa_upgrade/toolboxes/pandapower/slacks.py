@@ -1,0 +1,41 @@
+"""Slacks and voltage control in pandapower."""
+
+from typing import Any
+
+import numpy as np
+from pandapower.pypower import idx_bus
+
+from pypsa_upgrade.errors import refuse
+from pypsa_upgrade.physics.grid import NO_SLACK
+from pypsa_upgrade.toolboxes.pandapower.topology import Topology, in_use
+
+
+def read(topology: Topology) -> dict[str, Any]:
+    bus, net = topology.ppc.bus, topology.ppc.net
+    controlled = np.isin(bus[:, idx_bus.BUS_TYPE], [idx_bus.PV, idx_bus.REF])
+    magnitude = np.tile(bus[:, idx_bus.VM], (len(topology.rows), 1))
+    angle = np.zeros_like(magnitude)
+    held = []
+    for element in ("ext_grid", "gen"):
+        used = in_use(net, element)
+        nodes, values = (
+            topology.ppc.node_of[net[element].bus[used]],
+            topology.values(element, "vm_pu"),
+        )
+        magnitude[:, nodes] = values[:, used]
+        held.append((element, net[element].index[used], nodes, values[:, used]))
+        if element == "ext_grid" and topology.ppc.options["calculate_voltage_angles"]:
+            angle[:, nodes] = np.radians(topology.values(element, "va_degree")[:, used])
+    refuse(
+        "Cannot plan this network",
+        (
+            f"{element} {name}: vm_pu is missing, or differs from another unit's at its bus"
+            for element, names, nodes, values in held
+            for name in names[~np.isclose(magnitude[:, nodes], values).all(axis=0)]
+        ),
+    )
+    return {
+        "v_set": magnitude * np.exp(1j * angle),
+        "holds_voltage": controlled,
+        "slack_rank": np.where(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF, 0, NO_SLACK),
+    }

@@ -1,0 +1,56 @@
+"""Which bus `n.pf()` balances each island at."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_upgrade.arrays import Bools, Ints
+from pypsa_upgrade.errors import listed
+from pypsa_upgrade.physics.grid import (
+    NO_SLACK,
+    Grid,
+    sum_at,
+)
+from pypsa_upgrade.toolboxes.pypsa.components import PORTED, UNITS
+
+logger = logging.getLogger(__name__)
+
+
+def ranks(n: pypsa.Network, grid: Grid, buses: pd.Index, free: bool) -> Ints:
+    """`n.pf()` takes each island's first Slack generator, or else its first generator."""
+    island, _ = grid.islands(grid.variants.active[: len(grid.branches)])
+    generators = n.c.generators.static[n.c.generators.static.bus.isin(buses)]
+    node = buses.get_indexer(generators.bus)
+    running: Bools = np.isin(island[node], island[node][generators.active.to_numpy(bool)])
+    named = (generators.control == "Slack").to_numpy() & running
+    first = ~pd.Series(island[node]).duplicated().to_numpy() & running
+    implied = first & ~np.isin(island[node], island[node][named])
+    if not free and implied.any() and implied.sum() + named.sum() > 1:
+        logger.warning(
+            "Generator %s is the slack of its island, as in n.pf(), and supplies it without limit.",
+            listed(generators.index[implied]),
+        )
+    fed = _islands_without_generator(n, grid, buses, island, free)
+    fed = fed[~np.isin(fed, island[node][running])]
+    sources = np.concatenate(
+        [node[named], node[implied], np.unique(island, return_index=True)[1][fed]]
+    )
+    rank = np.full(len(buses), NO_SLACK)
+    np.minimum.at(rank, sources, np.arange(len(sources)))
+    return rank
+
+
+def _islands_without_generator(
+    n: pypsa.Network, grid: Grid, buses: pd.Index, island: Ints, free: bool
+) -> Ints:
+    """Those that links or storage can feed; `n.pf()` would balance any at its first bus."""
+    tables = [n.c[component].static for component in [*UNITS[1:], *PORTED]]
+    ports = [t[column][t.active] for t in tables for column in t.filter(regex=r"^bus\d*$")]
+    reached = np.unique(island[buses.isin(pd.concat(ports))])
+    if free:
+        return reached
+    covered: Any = (sum_at(grid.power.real, island, island.max(initial=0) + 1) <= 1e-9).all(axis=0)
+    return reached[covered[reached]]
