@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 
+TODAY = -1  # in place of a candidate
 NO_SLACK = np.iinfo(np.int64).max
 DEFAULT_BAND = (0.9, 1.1)
 # Star points and open line ends have no band of their own, but every proof needs one.
@@ -27,9 +28,10 @@ class Element(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variants:
-    """Every state a branch can be in: today's of each branch, then one per candidate."""
+    """Every state a branch can be in. Variant i is branch i as it is today; options follow."""
 
     branch: Ints
+    candidate: Ints  # the one that builds it, or TODAY; a candidate need not have a variant
     active: Bools
     admittance: Complexes  # [variant, 2, 2]: end currents from end voltages
     rating: Floats  # [variant, end]; inf where there is none
@@ -37,6 +39,11 @@ class Variants:
     shift: Floats  # radians
     angle: Floats  # [variant, (lowest, highest)], net of the shift; inf where there is none
     circuits: Floats
+
+    @cached_property
+    def options(self) -> Ints:
+        """The variants that candidates build."""
+        return np.flatnonzero(self.candidate != TODAY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +82,14 @@ class Grid:
     def has_angle_limits(self) -> bool:
         return bool(np.isfinite(self.variants.angle).any())
 
+    @property
+    def closed_today(self) -> Bools:
+        return self.variants.active[: len(self.branches)]
+
     def chosen(self, built: Bools) -> Ints:
         """Each branch's variant when these candidates are built."""
-        chosen = np.arange(len(self.branches))
-        upgrades = len(chosen) + np.flatnonzero(built)
+        chosen, options = np.arange(len(self.branches)), self.variants.options
+        upgrades = options[built[self.variants.candidate[options]]]
         chosen[self.variants.branch[upgrades]] = upgrades
         return chosen
 

@@ -18,10 +18,13 @@ INTACT = -1
 
 
 class Situation(NamedTuple):
-    """One topology: a grid of the study, intact or with one of its outages."""
+    """One topology: a grid of the study, intact or with one of its outages.
+
+    Build and read it by field name, and derive one from another with `_replace`.
+    """
 
     grid: int
-    outage: int
+    outage: int = INTACT
 
 
 Cases = dict[Situation, list[int]]  # rows of the situation's grid
@@ -67,7 +70,7 @@ class Study:
     def cases(self, outages: bool = True) -> Cases:
         rows = [list(range(len(grid.snapshots))) for grid in self.grids]
         return {
-            Situation(position, outage): rows[position]
+            Situation(grid=position, outage=outage): rows[position]
             for outage in range(INTACT, len(self.outages) if outages else 0)
             for position in range(len(self.grids))
         }

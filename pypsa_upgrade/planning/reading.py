@@ -31,7 +31,7 @@ def read_study(toolbox: Toolbox, candidates: pd.DataFrame, scope: Scope) -> Stud
 
 
 def _warn_of_stranded_generation(grid: Grid) -> None:
-    _, best_rank = grid.islands(grid.variants.active[: len(grid.branches)])
+    _, best_rank = grid.islands(grid.closed_today)
     stranded = ((best_rank == NO_SLACK) & (grid.power.real < 0).any(axis=0))[grid.node_of]
     if (stranded := stranded & ~grid.needs_supply).any():
         logger.warning(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.physics import limits
-from pypsa_upgrade.physics.study import Breach, Study, breaches_in
+from pypsa_upgrade.physics.study import INTACT, Breach, Study, breaches_in
 
 BREACH_COLUMNS = ["component", "name", "limit", "snapshot", "outage", "value", "allowed", "excess"]
 UNITS = {limits.LOADING: 100.0, limits.ANGLE: 180 / np.pi}
@@ -25,7 +25,7 @@ def breach_table(study: Study, breaches: Iterable[Breach]) -> pd.DataFrame:
     rows, snapshots = [], study.snapshots.tolist()
     for breach in breaches:
         grid, unit = study.grids[breach.situation.grid], UNITS.get(breach.kind, 1.0)
-        outage = study.outages[breach.situation.outage] if breach.situation.outage >= 0 else ""
+        outage = study.outages[breach.situation.outage] if breach.situation.outage != INTACT else ""
         where = limits.element_of(grid, breach.kind, breach.element)
         snapshot = snapshots[grid.snapshots[breach.row]]
         sizes = breach.value * unit, breach.bound * unit, breach.excess

@@ -21,9 +21,11 @@ class Choices:
         self._merged: dict[bytes, Ints] = {}
 
     def of_variants(self, grid: Grid) -> Ints:
-        today = np.full(len(grid.branches), self.one)
-        today[grid.variants.branch[len(today) :]] = self.keep[self.site]
-        return np.concatenate([today, self.build])
+        variants, options = grid.variants, grid.variants.options
+        columns = np.full(len(variants.branch), self.one)
+        columns[options] = self.build[variants.candidate[options]]
+        columns[variants.branch[options]] = self.keep[self.site[variants.candidate[options]]]
+        return columns
 
     def of_layouts(self, corridors: Corridors) -> Ints:
         members = self.of_variants(corridors.grid)[corridors.variant]

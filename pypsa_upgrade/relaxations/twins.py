@@ -18,12 +18,14 @@ def dearer_twins(problem: Problem, corridors: Corridors) -> Bools:
     twins = np.zeros(len(corridors.size), bool)
     if study.outages or len(study.grids) > 1 or (corridors.size == 1).all():
         return twins
-    program, today = problem.program, len(grid.branches)
-    rows = np.bincount(program.rows().terms.first, minlength=program.width)[problem.build]
-    ruled = (rows > 1) | (program.lower > 0)[problem.build] | (program.upper < 1)[problem.build]
+    program, options = problem.program, variants.options
+    build = problem.build[variants.candidate[options]]
+    rows = np.bincount(program.rows().terms.first, minlength=program.width)[build]
+    ruled = (rows > 1) | (program.lower > 0)[build] | (program.upper < 1)[build]
     special = np.isfinite(grid.limit_series).sum(axis=0) > 0
-    special[variants.branch[today:][ruled]] = True
-    price = np.concatenate([np.zeros(today), program.cost[problem.build]])
+    special[variants.branch[options[ruled]]] = True
+    price = np.zeros(len(variants.branch))
+    price[options] = program.cost[build]
     capacity = variants.rating * variants.limit[:, None]
     starts = np.searchsorted(corridors.layout, np.arange(len(twins)))
     cost = np.bincount(corridors.layout, price[corridors.variant])

@@ -9,12 +9,7 @@ from pandapower.pypower import idx_brch
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import listed, refuse
-from pypsa_upgrade.physics.grid import (
-    Element,
-    Variants,
-    angle_range,
-    over_time,
-)
+from pypsa_upgrade.physics.grid import TODAY, Element, Variants, angle_range, over_time
 from pypsa_upgrade.toolboxes.pandapower.conversion import admittances
 from pypsa_upgrade.toolboxes.pandapower.topology import Topology
 
@@ -51,7 +46,8 @@ def read(
             percent = table.reindex(columns=["max_loading_percent"]).astype(float).fillna(100)
             limit[span] = np.resize(percent.to_numpy() / 100, stop - start)
     today = np.flatnonzero(origin == np.arange(size))
-    order = np.concatenate([today, option_rows])
+    offered = np.flatnonzero(candidates.component.isin(list(tables)))
+    order = np.concatenate([today, option_rows[offered]])
     branch = np.searchsorted(today, origin[order])
     ends = ppc.branch[today][:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int)
     dead = np.zeros(topology.n_nodes, bool)
@@ -68,6 +64,7 @@ def read(
     shift = np.radians(ppc.branch[order, idx_brch.SHIFT])
     variants = Variants(
         branch=branch,
+        candidate=np.concatenate([np.full(len(today), TODAY), offered]),
         active=active,
         admittance=admittance,
         rating=np.where(rating[order] > 0, rating[order], np.inf),

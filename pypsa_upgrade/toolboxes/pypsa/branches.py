@@ -9,12 +9,7 @@ import pypsa
 
 from pypsa_upgrade.arrays import Complexes, Floats
 from pypsa_upgrade.errors import listed, refuse
-from pypsa_upgrade.physics.grid import (
-    Element,
-    Variants,
-    angle_range,
-    over_time,
-)
+from pypsa_upgrade.physics.grid import TODAY, Element, Variants, angle_range, over_time
 from pypsa_upgrade.toolboxes.pypsa import options
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES
 
@@ -42,6 +37,8 @@ def read(
     _describe_ratings(today)
     labels = [Element(component, name) for component in BRANCHES for name in today[component].index]
     position = {label: at for at, label in enumerate(labels)}
+    offered = np.flatnonzero(candidates.component.isin(BRANCHES))
+    candidates = candidates.iloc[offered]
     rebuilt = [resolver.rebuilt(c, candidates[candidates.component == c]) for c in BRANCHES]
     parts = [*today.values(), _stack(rebuilt).loc[candidates.index]]
     rows = _stack(parts)
@@ -51,6 +48,7 @@ def read(
     rating = rows.s_nom.where(rows.s_nom > 0, np.inf).to_numpy(float)
     variants = Variants(
         branch=branch,
+        candidate=np.concatenate([np.full(len(labels), TODAY), offered]),
         active=active,
         admittance=np.where(active[:, None, None], _admittances(rows), 0),
         rating=np.column_stack([rating, rating]),

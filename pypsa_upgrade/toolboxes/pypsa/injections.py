@@ -8,9 +8,7 @@ import pypsa
 
 from pypsa_upgrade.arrays import Complexes, Floats
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
-from pypsa_upgrade.physics.grid import (
-    sum_at,
-)
+from pypsa_upgrade.physics.grid import sum_at
 from pypsa_upgrade.toolboxes.pypsa.components import PORTED, UNITS, series
 
 logger = logging.getLogger(__name__)

@@ -9,12 +9,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
-from pypsa_upgrade.physics.grid import (
-    NO_SLACK,
-    Element,
-    Grid,
-    over_time,
-)
+from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid, over_time
 from pypsa_upgrade.toolboxes.base import with_default_band
 from pypsa_upgrade.toolboxes.pypsa import branches, injections, options, slacks
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, UNITS, series

@@ -9,11 +9,7 @@ import pypsa
 
 from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.errors import listed
-from pypsa_upgrade.physics.grid import (
-    NO_SLACK,
-    Grid,
-    sum_at,
-)
+from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
 from pypsa_upgrade.toolboxes.pypsa.components import PORTED, UNITS
 
 logger = logging.getLogger(__name__)
@@ -21,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 def ranks(n: pypsa.Network, grid: Grid, buses: pd.Index, free: bool) -> Ints:
     """`n.pf()` takes each island's first Slack generator, or else its first generator."""
-    island, _ = grid.islands(grid.variants.active[: len(grid.branches)])
+    island, _ = grid.islands(grid.closed_today)
     generators = n.c.generators.static[n.c.generators.static.bus.isin(buses)]
     node = buses.get_indexer(generators.bus)
     running: Bools = np.isin(island[node], island[node][generators.active.to_numpy(bool)])
