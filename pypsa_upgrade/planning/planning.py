@@ -22,10 +22,10 @@ from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.search import closest
 from pypsa_upgrade.search.auto import Search
-from pypsa_upgrade.search.board import Board, Found
+from pypsa_upgrade.search.feasibility import Rules
 from pypsa_upgrade.search.miqcqp import QcqpSearch
+from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import explained
-from pypsa_upgrade.search.referee import Rules
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.toolboxes.base import Series, Toolbox
 
@@ -73,18 +73,20 @@ class Planning:
         clock.reserved = 2 * (clock.elapsed - started)
         if self.qcqp is None:
             problem = self.problem()
-            board = Board(problem.program, clock, effort.gap)
-            with board.reporting():
-                Search(problem, board, effort.solver, effort.exact_solver, effort.mesh_solver).run()
+            progress = Progress(problem.program, clock, effort.gap)
+            with progress.reporting():
+                Search(
+                    problem, progress, effort.solver, effort.exact_solver, effort.mesh_solver
+                ).run()
         else:
             problem, formulation = self.qcqp.assemble()
-            board = Board(problem.program, clock, effort.gap)
-            search = QcqpSearch(problem, formulation, board, effort.solver, effort.cuts)
-            with board.reporting():
+            progress = Progress(problem.program, clock, effort.gap)
+            search = QcqpSearch(problem, formulation, progress, effort.solver, effort.cuts)
+            with progress.reporting():
                 search.run(self.qcqp.columns, self.qcqp.is_as_built(problem.program))
             problem = self.qcqp.problem
         clock.reserved = 0
-        plan = self._plan(toolbox, problem, board, effort, before)
+        plan = self._plan(toolbox, problem, progress, effort, before)
         logger.info("%s (%.1f s)", plan._headline(), plan.seconds)
         return plan
 
@@ -99,23 +101,23 @@ class Planning:
         self,
         toolbox: Toolbox,
         problem: Problem,
-        board: Board,
+        progress: Progress,
         effort: Effort,
         before: results.Profiles | None,
     ) -> Plan:
-        best, nothing = board.best, self.study.nothing
+        best, nothing = progress.incumbent, self.study.nothing
         if best is not None:
-            status: Status = "optimal" if board.settles(board.bound) else "feasible"
+            status: Status = "optimal" if progress.settles(progress.bound) else "feasible"
             study, shown, broken = (
-                best.referee.study,
+                best.check.study,
                 best.built,
                 results.breach_table(self.study, []),
             )
             linopy_bridge.write_solution(
-                self.model, best.solution, board.objective, status == "optimal"
+                self.model, best.solution, progress.objective, status == "optimal"
             )
         else:
-            status = "infeasible" if board.bound == np.inf else "unknown"
+            status = "infeasible" if progress.bound == np.inf else "unknown"
             study, shown, broken = self._closest(problem, effort)
             self.model.status, self.model.termination_condition = "warning", status
         built = best.built if best else nothing
@@ -137,9 +139,9 @@ class Planning:
             status=status,
             upgrades=upgrades,
             cost=float(upgrades.cost.sum()) if best else np.nan,
-            objective=board.objective if best else np.nan,
-            bound=board.objective if board.gap == 0 else float(board.bound),
-            gap=float(board.gap) if best else np.nan,
+            objective=progress.objective if best else np.nan,
+            bound=progress.objective if progress.gap == 0 else float(progress.bound),
+            gap=float(progress.gap) if best else np.nan,
             seconds=effort.clock.elapsed,
             reasons=results.reason_table(study, built, reasons),
             violations=broken,
@@ -177,7 +179,7 @@ class Planning:
         return study or self.study, built, table
 
     def _operation(
-        self, best: Found | None, after: results.Profiles
+        self, best: Incumbent | None, after: results.Profiles
     ) -> tuple[Series, pd.DataFrame]:
         columns = ["component", "name", "attribute", "value"]
         if best is None or self.dispatch is None:
@@ -186,7 +188,7 @@ class Planning:
         return set_points, pd.DataFrame(self.dispatch.capacities(best.solution), columns=columns)
 
     def _confirm(
-        self, toolbox: Toolbox, best: Found, dispatch: Series, voltages: pd.DataFrame
+        self, toolbox: Toolbox, best: Incumbent, dispatch: Series, voltages: pd.DataFrame
     ) -> None:
         """Guard against a toolbox release that models something in a new way."""
         position = int(np.argmax(np.nan_to_num(voltages.std(axis=1))))

@@ -12,11 +12,11 @@ from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import exact
-from pypsa_upgrade.search.board import Board, relative_gap
+from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
 from pypsa_upgrade.search.listing import count_plans, plans_by_cost
 from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.operation import operated
-from pypsa_upgrade.search.referee import Referee, Rules
+from pypsa_upgrade.search.progress import Progress, relative_gap
 from pypsa_upgrade.search.scout import Scout
 from pypsa_upgrade.search.strategy import heuristics_allowed
 from pypsa_upgrade.solvers.base import Request, Solver
@@ -31,38 +31,40 @@ class Search:
     def __init__(
         self,
         problem: Problem,
-        board: Board,
+        progress: Progress,
         master: Solver,
         exact_solver: Solver,
         mesh_solver: Solver,
     ) -> None:
-        self.problem, self.board, self.clock = problem, board, board.clock
+        self.problem, self.progress, self.clock = problem, progress, progress.clock
         self.master, self.exact_solver, self.mesh_solver = master, exact_solver, mesh_solver
         self.study, self.rules = problem.study, Rules(problem, master)
         self.relaxation = Relaxation(problem)
         self.free = problem.dispatch is not None
-        self.referee = Referee(self.study, self.study.cases(outages=False) if self.free else None)
-        self.inquiries: dict[bytes, exact.Inquiry] = {}
-        self.master_bound = board.bound
+        self.check = FeasibilityCheck(
+            self.study, self.study.cases(outages=False) if self.free else None
+        )
+        self.subproblems: dict[bytes, exact.Subproblem] = {}
+        self.master_bound = progress.bound
         self.scout = Scout(
-            self.relaxation, board, self.referee, self.rules, mesh_solver, self._prove
+            self.relaxation, progress, self.check, self.rules, mesh_solver, self._prove
         )
         self._looseness = 0.25  # the share of the open gap that one solve may leave
         self._solves = 0
 
     def run(self, rounds: float = np.inf, nodes: int | None = None) -> None:
         self._start()
-        while rounds > 0 and not self.board.done:
+        while rounds > 0 and not self.progress.done:
             rounds -= 1
             waiting = [
                 i
-                for i in self.inquiries.values()
-                if not (i.finished or self.board.settles(i.bound))
+                for i in self.subproblems.values()
+                if not (i.finished or self.progress.settles(i.bound))
             ]
-            lowest = min(waiting, key=lambda inquiry: inquiry.bound, default=None)
-            master_open = not self.board.settles(self.master_bound)
+            lowest = min(waiting, key=lambda subproblem: subproblem.bound, default=None)
+            master_open = not self.progress.settles(self.master_bound)
             # Cheap looks at many plans come before a long look at one.
-            if lowest and not (master_open and lowest.nodes > 10 * len(self.inquiries)):
+            if lowest and not (master_open and lowest.nodes > 10 * len(self.subproblems)):
                 self._pursue(lowest)
             elif master_open and self._listing_is_quicker:
                 self._list_plans()
@@ -73,14 +75,14 @@ class Search:
     def _prove(self, bound: float) -> bool:
         """Take a bound on the plans that the master covers; whether it settles them."""
         self.master_bound = max(self.master_bound, np.inf if self.relaxation.impossible else bound)
-        self.board.prove(min([self.master_bound, *(i.bound for i in self.inquiries.values())]))
-        return self.board.settles(self.master_bound)
+        self.progress.prove(min([self.master_bound, *(i.bound for i in self.subproblems.values())]))
+        return self.progress.settles(self.master_bound)
 
     def _start(self) -> None:
         nothing = self.study.nothing
         if self.free:
-            self.relaxation.include(self.referee.watched)
-        elif breaches := self.referee.breaches(nothing):
+            self.relaxation.include(self.check.watched)
+        elif breaches := self.check.breaches(nothing):
             self.scout.first_plans(breaches)
         else:
             self.scout.offer(nothing)
@@ -105,7 +107,7 @@ class Search:
                 return
             if cost < proven or not self.rules.allow(built):
                 continue
-            if not (breaches := self.referee.breaches(built)):
+            if not (breaches := self.check.breaches(built)):
                 self.scout.offer(built)
             elif unsolved := only_diverged(breaches):
                 self._inquire(built, unsolved)
@@ -113,38 +115,46 @@ class Search:
 
     def _solve_master(self, nodes: int | None) -> bool:
         """False if solving it again would bring nothing new."""
-        relaxation, board = self.relaxation, self.board
+        relaxation, progress = self.relaxation, self.progress
         self._solves += 1
         self.scout.strengthen()
-        open_gap = min(relative_gap(board.objective, self.master_bound), 0.08)
-        gap = max(self._looseness * open_gap, board.target_gap / 2)
-        start = board.best.solution if board.best is not None and not self.free else None
+        open_gap = min(relative_gap(progress.objective, self.master_bound), 0.08)
+        gap = max(self._looseness * open_gap, progress.target_gap / 2)
+        start = (
+            progress.incumbent.solution
+            if progress.incumbent is not None and not self.free
+            else None
+        )
         report = self.scout.repair_solution if self.scout.hard_mesh else None
-        request = Request(gap, board.cutoff, nodes, start, enough=self._prove, on_solution=report)
+        request = Request(
+            gap, progress.cutoff, nodes, start, enough=self._prove, on_solution=report
+        )
         solver = self.mesh_solver if relaxation.hulls else self.master
-        before = board.objective, len(relaxation.program.blocks)
+        before = progress.objective, len(relaxation.program.blocks)
         outcome = solver.solve(relaxation.program, request)
         self._prove(outcome.bound)
-        better = [x for x in outcome.solutions if board.value(x) < board.cutoff]
+        better = [x for x in outcome.solutions if progress.value(x) < progress.cutoff]
         proposals = {self.problem.built(x).tobytes(): x for x in reversed(better[:PROPOSALS])}
         for solution in proposals.values():
             relaxation.separate(solution, 1e-4)
         for solution in reversed(proposals.values()):
-            if board.value(solution) < board.cutoff and not board.settles(board.bound):
+            if progress.value(solution) < progress.cutoff and not progress.settles(progress.bound):
                 self._consider(solution, solution is better[0])
-        if (board.objective, len(relaxation.program.blocks)) != before:
+        if (progress.objective, len(relaxation.program.blocks)) != before:
             return True
         self._looseness /= 8
-        return outcome.finished and gap > board.target_gap / 2
+        return outcome.finished and gap > progress.target_gap / 2
 
     def _consider(self, solution: Floats, cheapest: bool) -> None:
         built = self.problem.built(solution)
         if self.free:
             self._consider_dispatch(built, solution, cheapest)
             return
-        if not (breaches := self.referee.breaches(built)):
+        if not (breaches := self.check.breaches(built)):
             self.scout.offer(built)
-            if self.board.value(solution) < self.board.objective - 1e-6 * abs(self.board.objective):
+            if self.progress.value(solution) < self.progress.objective - 1e-6 * abs(
+                self.progress.objective
+            ):
                 self._inquire(built, {})  # the master underrates it, so it is bounded apart
             return
         if self.clock.expired:
@@ -167,25 +177,31 @@ class Search:
 
     def _consider_dispatch(self, built: Bools, solution: Floats, cheapest: bool) -> None:
         squares = exact.squares_of(self.relaxation)
-        self._inquire(built, self.referee.watched)
+        self._inquire(built, self.check.watched)
         cheapest = cheapest and heuristics_allowed()
-        if cheapest and self.board.value(solution) < self.board.cutoff and not self.scout.large:
+        if (
+            cheapest
+            and self.progress.value(solution) < self.progress.cutoff
+            and not self.scout.large
+        ):
             # With the relaxation's dispatch held, a repair finds a plan that can be operated.
-            watched = {situation: list(rows) for situation, rows in self.referee.watched.items()}
-            referee = Referee(operated(self.problem, built, solution, squares), watched)
-            repaired = LocalSearch(referee, self.rules, self.clock).repair(built)
+            watched = {situation: list(rows) for situation, rows in self.check.watched.items()}
+            check = FeasibilityCheck(operated(self.problem, built, solution, squares), watched)
+            repaired = LocalSearch(check, self.rules, self.clock).repair(built)
             if self.rules.allow(repaired):
-                self._inquire(repaired, self.referee.watched)
+                self._inquire(repaired, self.check.watched)
 
     def _inquire(self, built: Bools, cases: Cases) -> None:
-        if built.tobytes() not in self.inquiries:
-            inquiry = self.inquiries[built.tobytes()] = exact.Inquiry(
+        if built.tobytes() not in self.subproblems:
+            subproblem = self.subproblems[built.tobytes()] = exact.Subproblem(
                 self.problem, built, cases, self.master_bound
             )
             self.relaxation.exclude(built)
-            self._pursue(inquiry)
+            self._pursue(subproblem)
 
-    def _pursue(self, inquiry: exact.Inquiry) -> None:
-        self.relaxation.require_supply(inquiry.built, inquiry.pursue(self.board, self.exact_solver))
+    def _pursue(self, subproblem: exact.Subproblem) -> None:
+        self.relaxation.require_supply(
+            subproblem.built, subproblem.pursue(self.progress, self.exact_solver)
+        )
         if self.free:
-            self.relaxation.include(self.referee.watched)
+            self.relaxation.include(self.check.watched)

@@ -15,11 +15,11 @@ from pypsa_upgrade.physics.study import Breach, Study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.exact import squares_of
+from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
 from pypsa_upgrade.search.listing import count_plans, plans_by_cost
 from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.pruning import without
-from pypsa_upgrade.search.referee import Referee, Rules
 
 MOST_ENUMERATED = 300
 LOST = 1e3  # the strain of a bus without supply
@@ -62,12 +62,12 @@ def lost_for_good(study: Study) -> list[Breach]:
 
 def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
     """The least total weighted excess that the rules allow, and then the least cost."""
-    referee = Referee(study)
-    local = LocalSearch(referee, rules, clock)
-    referee.breaches(study.nothing)
+    check = FeasibilityCheck(study)
+    local = LocalSearch(check, rules, clock)
+    check.breaches(study.nothing)
     few = count_plans(study.site, ~study.nothing) <= MOST_ENUMERATED
     small = sum(map(len, study.cases().values())) <= 50
-    cases = study.cases() if small else referee.watched
+    cases = study.cases() if small else check.watched
 
     def rank(built: Bools) -> tuple[bool, float, float]:
         strain = sum(

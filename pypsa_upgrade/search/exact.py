@@ -10,10 +10,10 @@ from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.equations import Equations
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.descent import descend
+from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.operation import Squares, operated
-from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.solvers.base import Request, Solver
 
 ROW_TOLERANCE = 1e-7
@@ -27,18 +27,18 @@ def squares_of(relaxation: Relaxation) -> Squares:
 
 
 def offer_dispatch(
-    problem: Problem, board: Board, solution: Floats, squares: Squares, watched: Cases
+    problem: Problem, progress: Progress, solution: Floats, squares: Squares, watched: Cases
 ) -> list[Breach]:
     """Check a dispatch by power flow and offer it if it holds. Failing cases become watched."""
     built = problem.built(solution)
-    referee = Referee(operated(problem, built, solution, squares), watched)
-    if not (breaches := referee.breaches(built)):
-        board.offer(Found.of(problem, solution, referee))
+    check = FeasibilityCheck(operated(problem, built, solution, squares), watched)
+    if not (breaches := check.breaches(built)):
+        progress.offer(Incumbent.of(problem, solution, check))
     return breaches
 
 
 @dataclass
-class Inquiry:
+class Subproblem:
     """A plan that the master no longer covers, with its own proven bound.
 
     The first look is by linear programs alone. Each later one gives the global solver ten
@@ -52,31 +52,35 @@ class Inquiry:
     nodes: int = 0
     finished: bool = False
 
-    def pursue(self, board: Board, solver: Solver) -> list[Breach]:
+    def pursue(self, progress: Progress, solver: Solver) -> list[Breach]:
         """Take the next look. Returns any supply that the plan turns out to lose."""
         known, breaches = sum(map(len, self.cases.values())), []
         model = Relaxation(self.problem, margin=0, only=self.built)
         model.include(self.cases)
         point = (
-            self._global_look(model, board, solver)
+            self._global_look(model, progress, solver)
             if self.nodes
-            else self._first_look(model, board)
+            else self._first_look(model, progress)
         )
-        if point is not None and self.problem.dispatch and board.value(point) < board.cutoff:
+        if point is not None and self.problem.dispatch and progress.value(point) < progress.cutoff:
             # This also removes the rounding from a global solver's point.
-            point = descend(model.program, point, board.target_gap, board.clock)
+            point = descend(model.program, point, progress.target_gap, progress.clock)
             if point is not None:
-                breaches = offer_dispatch(self.problem, board, point, squares_of(model), self.cases)
+                breaches = offer_dispatch(
+                    self.problem, progress, point, squares_of(model), self.cases
+                )
         if lost := [breach for breach in breaches if breach.kind == SUPPLY]:
             self.bound, self.finished = np.inf, True
         elif sum(map(len, self.cases.values())) > known:
             self.finished = False
-            return self.pursue(board, solver)
+            return self.pursue(progress, solver)
         self.nodes = max(10 * self.nodes, 10)
         return lost
 
-    def _first_look(self, model: Relaxation, board: Board) -> Floats | None:
-        point = None if model.impossible else model.strengthen(board.clock, depth=1e-5, rounds=25)
+    def _first_look(self, model: Relaxation, progress: Progress) -> Floats | None:
+        point = (
+            None if model.impossible else model.strengthen(progress.clock, depth=1e-5, rounds=25)
+        )
         if model.impossible:
             self.bound, self.finished = np.inf, True
         if point is None:
@@ -88,14 +92,19 @@ class Inquiry:
             added.complete(point)
         return point
 
-    def _global_look(self, model: Relaxation, board: Board, solver: Solver) -> Floats | None:
+    def _global_look(self, model: Relaxation, progress: Progress, solver: Solver) -> Floats | None:
         if model.impossible:
             self.bound, self.finished = np.inf, True
             return None
         for hull in model.hulls:
             Equations(hull)
         request = Request(
-            board.target_gap / 2, board.cutoff, self.nodes, None, ROW_TOLERANCE, board.settles
+            progress.target_gap / 2,
+            progress.cutoff,
+            self.nodes,
+            None,
+            ROW_TOLERANCE,
+            progress.settles,
         )
         outcome = solver.solve(model.program, request)
         self.bound, self.finished = max(self.bound, outcome.bound), outcome.finished

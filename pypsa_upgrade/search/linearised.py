@@ -16,7 +16,7 @@ from pypsa_upgrade.relaxations.choices import Choices
 from pypsa_upgrade.relaxations.radial import CUT, PERCENT, Radial
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.branching import dive, rounded
-from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
@@ -39,7 +39,7 @@ class Frozen:
 
 
 def plan_near(
-    built: Bools, relaxation: Relaxation, referee: Referee, solver: Solver
+    built: Bools, relaxation: Relaxation, check: FeasibilityCheck, solver: Solver
 ) -> Bools | None:
     """A sound plan, or None."""
     problem = relaxation.problem
@@ -47,11 +47,11 @@ def plan_near(
     def step(
         around: Bools, solve: Callable[[Frozen], Floats | None], margin: float = 0
     ) -> Bools | None:
-        referee.breaches(around)
-        relaxation.include(referee.watched)
+        check.breaches(around)
+        relaxation.include(check.watched)
         if relaxation.impossible or relaxation.hulls or solver.clock.expired:
             return None
-        frozen = _frozen_flows(around, relaxation, referee, margin)
+        frozen = _frozen_flows(around, relaxation, check, margin)
         point = solve(frozen) if frozen else None
         return None if point is None else rounded(point[problem.build], problem.study.site)
 
@@ -67,7 +67,7 @@ def plan_near(
         for repair in range(REPAIRS):
             if plan is None:
                 break
-            if not referee.breaches(plan):
+            if not check.breaches(plan):
                 return plan
             reinforce = partial(_reinforced, problem=problem, solver=solver, kept=plan)
             plan = step(plan, reinforce, MARGIN * 2**repair)
@@ -143,13 +143,13 @@ def _solve_in_parts(program: Program, solver: Solver) -> Floats | None:
 
 
 def _frozen_flows(
-    built: Bools, relaxation: Relaxation, referee: Referee, margin: float
+    built: Bools, relaxation: Relaxation, check: FeasibilityCheck, margin: float
 ) -> Frozen | None:
     """Every layout is judged at the power that its corridor carries in `built`."""
     program = relaxation.problem.program.copy()
     choices = Choices(relaxation.problem, program)
     trunk_choices, trunk_rooms, solved_rooms = [], [], []
-    for situation, circuit, rows, voltages in referee.study.flows(built, referee.watched):
+    for situation, circuit, rows, voltages in check.study.flows(built, check.watched):
         if np.isnan(voltages).any():
             return None
         part = relaxation.parts[situation]

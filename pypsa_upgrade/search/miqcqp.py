@@ -12,9 +12,9 @@ from pypsa_upgrade.qcqp.formulation import Formulation
 from pypsa_upgrade.relaxations.equations import define_cones
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.auto import Search
-from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.exact import ROW_TOLERANCE, offer_dispatch
-from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.terms import Terms
@@ -25,18 +25,23 @@ START_NODES = 200
 
 class QcqpSearch:
     def __init__(
-        self, problem: Problem, formulation: Formulation, board: Board, solver: Solver, cuts: bool
+        self,
+        problem: Problem,
+        formulation: Formulation,
+        progress: Progress,
+        solver: Solver,
+        cuts: bool,
     ) -> None:
-        self.problem, self.formulation, self.board, self.solver = (
+        self.problem, self.formulation, self.progress, self.solver = (
             problem,
             formulation,
-            board,
+            progress,
             solver,
         )
         self.cuts = cuts
         self.relaxation = Relaxation(problem, flows=True)
         self.program = self.relaxation.program
-        self.referee = Referee(
+        self.check = FeasibilityCheck(
             problem.study, {s: list(rows) for s, rows in formulation.states.items()}
         )
         self.tolerance = 1e-6 if problem.dispatch is None else ROW_TOLERANCE
@@ -45,26 +50,28 @@ class QcqpSearch:
 
     def run(self, ac_columns: Ints, as_built: bool) -> None:
         """`as_built`: the user has put no row, bound or price on the AC columns."""
-        board = self.board
+        progress = self.progress
         quick = self._quick_plan(ac_columns)
-        self._include(quick.referee.watched if quick else {})
+        self._include(quick.check.watched if quick else {})
         start = (
             self._completed(quick, as_built) if quick and not self.relaxation.impossible else None
         )
-        while not board.done:
+        while not progress.done:
             if self.relaxation.impossible:
                 self._prove(np.inf)
                 return
             request = Request(
-                board.target_gap / 2, board.cutoff, None, start, self.tolerance, self._prove
+                progress.target_gap / 2, progress.cutoff, None, start, self.tolerance, self._prove
             )
             outcome = self.solver.solve(self.program, request)
             self._prove(outcome.bound)
-            better = [x for x in outcome.solutions if board.value(x) < board.cutoff]
+            better = [x for x in outcome.solutions if progress.value(x) < progress.cutoff]
             if not better:
                 return
             for solution in better:
-                if board.value(solution) < board.cutoff and (breaches := self._judge(solution)):
+                if progress.value(solution) < progress.cutoff and (
+                    breaches := self._judge(solution)
+                ):
                     if solution is better[0]:
                         self._reject(solution, breaches, outcome.bound)
                 elif outcome.finished and solution is better[0]:
@@ -72,12 +79,12 @@ class QcqpSearch:
             start = None
 
     def _prove(self, bound: float) -> bool:
-        self.board.prove(min(bound, self.unsettled))
-        return self.board.settles(bound)
+        self.progress.prove(min(bound, self.unsettled))
+        return self.progress.settles(bound)
 
-    def _quick_plan(self, ac_columns: Ints) -> Found | None:
+    def _quick_plan(self, ac_columns: Ints) -> Incumbent | None:
         """A few rounds of the other method, on the rows that say nothing of voltages and flows."""
-        program, clock = self.problem.program.copy(), self.board.clock
+        program, clock = self.problem.program.copy(), self.progress.clock
         touched = np.isin(np.arange(program.width), ac_columns)
         program.blocks = [
             block.select(keep)
@@ -88,23 +95,23 @@ class QcqpSearch:
             ).any()
         ]
         program.fix(ac_columns, 0.0)
-        board = Board(program, clock, self.board.target_gap)
+        progress = Progress(program, clock, self.progress.target_gap)
         clock.reserved += (share := clock.remaining / 2 if np.isfinite(clock.limit) else 0)
         try:
             solvers = [solver_named(name, {}, clock) for name in ("highs", "scip", "scip")]
-            Search(replace(self.problem, program=program), board, *solvers).run(
+            Search(replace(self.problem, program=program), progress, *solvers).run(
                 START_ROUNDS, START_NODES
             )
         finally:
             clock.reserved -= share
-        return board.best
+        return progress.incumbent
 
-    def _completed(self, quick: Found, as_built: bool) -> Floats | None:
+    def _completed(self, quick: Incumbent, as_built: bool) -> Floats | None:
         """Values for every column, from the solver with the plan and its voltages held."""
         program = self.program.copy()
         program.fix(self.problem.build, quick.built)
         for situation, states in self.formulation.states.items():
-            circuit, rows = Circuit(quick.referee.study.grid(situation), quick.built), list(states)
+            circuit, rows = Circuit(quick.check.study.grid(situation), quick.built), list(states)
             for row, voltage in zip(rows, circuit.solve(np.array(rows, int)), strict=True):
                 columns = states[row].voltage
                 used = columns >= 0
@@ -117,7 +124,7 @@ class QcqpSearch:
         if solutions and not self._judge(solutions[0]):
             return solutions[0]
         if not solutions and as_built:
-            self.board.offer(quick)  # it holds, even if there was no time to complete it
+            self.progress.offer(quick)  # it holds, even if there was no time to complete it
         return None
 
     def _include(self, cases: Cases) -> bool:
@@ -126,7 +133,7 @@ class QcqpSearch:
             {s: list(r) for s, r in self.formulation.states.items()}
         ):
             self._link_hulls()
-            self.relaxation.strengthen(self.board.clock)
+            self.relaxation.strengthen(self.progress.clock)
         return added
 
     def _link_hulls(self) -> None:
@@ -151,15 +158,15 @@ class QcqpSearch:
         if problem.dispatch is not None:
             states = self.formulation.states
             squares = {s: {row: state.square for row, state in states[s].items()} for s in states}
-            return offer_dispatch(problem, self.board, solution, squares, self.referee.watched)
-        if not (breaches := self.referee.breaches(built)):
-            self.board.offer(Found.of(problem, solution, self.referee))
+            return offer_dispatch(problem, self.progress, solution, squares, self.check.watched)
+        if not (breaches := self.check.breaches(built)):
+            self.progress.offer(Incumbent.of(problem, solution, self.check))
         return breaches
 
     def _reject(self, solution: Floats, breaches: list[Breach], bound: float) -> None:
         built = self.problem.built(solution)
         self.relaxation.require_supply(built, breaches)
-        if not self._include(self.referee.watched):
+        if not self._include(self.check.watched):
             self.relaxation.exclude(built)
             if self.problem.dispatch is not None or only_diverged(breaches):
                 self.unsettled = min(self.unsettled, bound)

@@ -5,8 +5,8 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach
-from pypsa_upgrade.search.board import Found
-from pypsa_upgrade.search.referee import Referee, Rules
+from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
+from pypsa_upgrade.search.progress import Incumbent
 
 LONG_PLAN = 200
 
@@ -17,7 +17,9 @@ def without(built: Bools, candidate: int) -> Bools:
     return fewer
 
 
-def pruned(built: Bools, solution: Floats, referee: Referee, rules: Rules, clock: Clock) -> Found:
+def pruned(
+    built: Bools, solution: Floats, check: FeasibilityCheck, rules: Rules, clock: Clock
+) -> Incumbent:
     """A sound plan without its idle upgrades."""
     cost = rules.problem.program.cost
     reasons: dict[int, Breach | None] = {}
@@ -30,21 +32,21 @@ def pruned(built: Bools, solution: Floats, referee: Referee, rules: Rules, clock
     )
     while queue and queue[0] not in reasons and not clock.overdue:
         candidate = queue.pop(0)
-        breaches = referee.breaches(fewer := without(built, candidate))
+        breaches = check.breaches(fewer := without(built, candidate))
         lighter = None if breaches else rules.complete(fewer)
         if lighter is not None and cost @ lighter <= cost @ solution:
             built, solution, reasons = fewer, lighter, {}
         else:
             reasons[candidate] = breaches[0] if breaches else None
             queue.append(candidate)
-    return Found(built, solution, referee, reasons)
+    return Incumbent(built, solution, check, reasons)
 
 
-def explained(found: Found, clock: Clock) -> dict[int, Breach | None]:
+def explained(found: Incumbent, clock: Clock) -> dict[int, Breach | None]:
     """The reason for each upgrade that there is time to examine."""
     reasons = dict(found.reasons)
     for candidate in np.flatnonzero(found.built).tolist():
         if candidate not in reasons and not clock.overdue:
-            breaches = found.referee.breaches(without(found.built, candidate))
+            breaches = found.check.breaches(without(found.built, candidate))
             reasons[candidate] = breaches[0] if breaches else None
     return reasons

@@ -8,12 +8,12 @@ from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import linearised
-from pypsa_upgrade.search.board import Board, Found
 from pypsa_upgrade.search.branching import rising_bounds, rounded
+from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
 from pypsa_upgrade.search.local import LocalSearch
 from pypsa_upgrade.search.narrowed import narrowed
+from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import pruned
-from pypsa_upgrade.search.referee import Referee, Rules
 from pypsa_upgrade.search.strategy import heuristics_allowed
 from pypsa_upgrade.solvers.base import Request, Solver
 
@@ -30,24 +30,24 @@ class Scout:
     def __init__(
         self,
         relaxation: Relaxation,
-        board: Board,
-        referee: Referee,
+        progress: Progress,
+        check: FeasibilityCheck,
         rules: Rules,
         mesh_solver: Solver,
         prove: Callable[[float], bool],
     ) -> None:
-        self.relaxation, self.problem, self.study = relaxation, relaxation.problem, referee.study
-        self.board, self.clock, self.referee, self.rules = board, board.clock, referee, rules
+        self.relaxation, self.problem, self.study = relaxation, relaxation.problem, check.study
+        self.progress, self.clock, self.check, self.rules = progress, progress.clock, check, rules
         self.master, self.mesh_solver, self._prove = rules.solver, mesh_solver, prove
-        self.local = LocalSearch(referee, rules, self.clock)
+        self.local = LocalSearch(check, rules, self.clock)
         self.large = self.study.grids[0].n_nodes > LARGE_NODES
         self._repaired: set[bytes] = set()
         self._strengthened = 0
 
     def first_plans(self, breaches: list[Breach]) -> None:
-        nothing, board = self.study.nothing, self.board
+        nothing, progress = self.study.nothing, self.progress
         if self.large:  # cuts so far from any sound plan would only slow it down
-            self.relaxation.include(self.referee.watched)
+            self.relaxation.include(self.check.watched)
             breaches = [breach for breach in breaches if breach.kind == SUPPLY]
         elif self.local.sites > MANY_SITES:  # each case slows a mesh down, so the worst comes first
             worst = next((b for b in breaches if b.kind != SUPPLY), breaches[0])
@@ -59,42 +59,46 @@ class Scout:
             self._open_large_tree()
             return
         self.repair(nothing)
-        if board.best is None:
+        if progress.incumbent is None:
             self.repair(self.local.strongest())
-        if board.best is not None and self.hard_mesh:
-            self._open_mesh(board.best.built)
+        if progress.incumbent is not None and self.hard_mesh:
+            self._open_mesh(progress.incumbent.built)
 
     def _open_mesh(self, first: Bools) -> None:
-        board = self.board
+        progress = self.progress
         self.relaxation.sharpen(first, self.relaxation.cases)
         self.strengthen()
-        if not board.done:
+        if not progress.done:
             model = narrowed(self.problem, first, self.relaxation.cases)
             if not model.impossible and model.strengthen(self.clock) is not None:
                 request = Request(
-                    0.02, board.cutoff, NARROWED_NODES, on_solution=self.repair_solution
+                    0.02, progress.cutoff, NARROWED_NODES, on_solution=self.repair_solution
                 )
                 self.mesh_solver.solve(model.program, request)
-        if board.best is not None and not board.done:
-            for built in self.local.wander(board.best.built, min(PATIENCE * self.local.sites, 500)):
+        if progress.incumbent is not None and not progress.done:
+            for built in self.local.wander(
+                progress.incumbent.built, min(PATIENCE * self.local.sites, 500)
+            ):
                 self.offer(built)
 
     def _open_large_tree(self) -> None:
-        board, relaxation, build = self.board, self.relaxation, self.problem.build
+        progress, relaxation, build = self.progress, self.relaxation, self.problem.build
         strongest = self.local.strongest()
         solution = self.rules.complete(strongest)
-        if solution is not None and not self.referee.breaches(strongest):
-            board.offer(Found.of(self.problem, solution, self.referee))  # in case time runs out
-        self._prove(next(rising_bounds(relaxation.program, build, board.cutoff, self.clock))[0])
+        if solution is not None and not self.check.breaches(strongest):
+            progress.offer(
+                Incumbent.of(self.problem, solution, self.check)
+            )  # in case time runs out
+        self._prove(next(rising_bounds(relaxation.program, build, progress.cutoff, self.clock))[0])
         self.repair(self.study.nothing)
-        near = board.best.built if board.best is not None else strongest
+        near = progress.incumbent.built if progress.incumbent is not None else strongest
         # Cuts are sharpest near the plan they come from, and the bound lies below the best plan.
         for splits in (OPENING_SPLITS, None):
-            if board.done or relaxation.impossible:
+            if progress.done or relaxation.impossible:
                 return
-            relaxation.sharpen(near, self.referee.watched)
+            relaxation.sharpen(near, self.check.watched)
             for bound, point in islice(
-                rising_bounds(relaxation.program, build, board.cutoff, self.clock), splits
+                rising_bounds(relaxation.program, build, progress.cutoff, self.clock), splits
             ):
                 if self._prove(bound) or point is None:
                     return
@@ -112,8 +116,8 @@ class Scout:
         """For a plan that holds."""
         if built is None or (solution := self.rules.complete(built)) is None:
             return
-        if self.board.value(solution) < self.board.cutoff:
-            self.board.offer(pruned(built, solution, self.referee, self.rules, self.clock))
+        if self.progress.value(solution) < self.progress.cutoff:
+            self.progress.offer(pruned(built, solution, self.check, self.rules, self.clock))
 
     def repair_solution(self, solution: Floats) -> None:
         self.repair(self.problem.built(solution))
@@ -123,9 +127,9 @@ class Scout:
             return
         self._repaired.add(built.tobytes())
         if self.large and not self.relaxation.hulls:
-            self.offer(linearised.plan_near(built, self.relaxation, self.referee, self.master))
-        elif (found := self.local.settle(built, ceiling=self.board.cutoff)) is not None:
-            self.offer(found if self.rules.cost @ found < self.board.cutoff else None)
+            self.offer(linearised.plan_near(built, self.relaxation, self.check, self.master))
+        elif (found := self.local.settle(built, ceiling=self.progress.cutoff)) is not None:
+            self.offer(found if self.rules.cost @ found < self.progress.cutoff else None)
 
     def strengthen(self) -> None:
         if len(self.relaxation.hulls) > self._strengthened:

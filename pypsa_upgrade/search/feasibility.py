@@ -12,7 +12,7 @@ NEW_CASES = 6  # taken on at a time
 RULE_TOLERANCE = 1e-9
 
 
-class Referee:
+class FeasibilityCheck:
     def __init__(self, study: Study, watched: Cases | None = None) -> None:
         self.study = study
         self.watched: Cases = watched if watched is not None else {}

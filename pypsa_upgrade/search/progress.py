@@ -12,7 +12,7 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.search.referee import Referee
+from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.solvers.program import Program
 
 logger = logging.getLogger(__name__)
@@ -22,19 +22,19 @@ ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class Incumbent:
     """A plan that holds in every case."""
 
     built: Bools
     solution: Floats  # the problem's own columns
-    referee: Referee  # of the study with this solution's dispatch
+    check: FeasibilityCheck  # of the study with this solution's dispatch
     reasons: dict[int, Breach | None]  # by candidate: the worst breach without it, where known
 
     @staticmethod
-    def of(problem: Problem, solution: Floats, referee: Referee) -> "Found":
+    def of(problem: Problem, solution: Floats, check: FeasibilityCheck) -> "Incumbent":
         built, own = problem.built(solution), solution[: problem.program.width].copy()
         own[problem.build] = built
-        return Found(built, own, referee, {})
+        return Incumbent(built, own, check, {})
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -45,10 +45,10 @@ def relative_gap(objective: float, bound: float) -> float:
     return (objective - bound) / abs(objective) if objective else np.inf
 
 
-class Board:
+class Progress:
     def __init__(self, program: Program, clock: Clock, target_gap: float) -> None:
         self.program, self.clock, self.target_gap = program, clock, target_gap
-        self.best: Found | None = None
+        self.incumbent: Incumbent | None = None
         self.objective = np.inf
         self.bound = program.least_cost
 
@@ -62,7 +62,7 @@ class Board:
     @property
     def cutoff(self) -> float:
         """Anything dearer is no improvement."""
-        return self.objective - ROUNDING * abs(self.objective) if self.best else np.inf
+        return self.objective - ROUNDING * abs(self.objective) if self.incumbent else np.inf
 
     def settles(self, bound: float) -> bool:
         """Whether this bound would end the search."""
@@ -72,9 +72,9 @@ class Board:
     def done(self) -> bool:
         return self.settles(self.bound) or self.clock.expired
 
-    def offer(self, found: Found) -> None:
+    def offer(self, found: Incumbent) -> None:
         if (objective := self.value(found.solution)) < self.cutoff:
-            self.best, self.objective = found, objective
+            self.incumbent, self.objective = found, objective
 
     def prove(self, bound: float) -> None:
         self.bound = max(self.bound, min(bound, self.objective))
@@ -88,7 +88,7 @@ class Board:
             while not over.wait(REPORT_SECONDS):
                 plan = (
                     f"best plan {self.objective:.6g}, gap {self.gap:.2%}"
-                    if self.best
+                    if self.incumbent
                     else "no plan yet"
                 )
                 # Where logging is not set up at all, only a warning reaches the terminal.
