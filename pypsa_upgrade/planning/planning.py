@@ -21,8 +21,8 @@ from pypsa_upgrade.planning.reading import read_study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.search import closest
-from pypsa_upgrade.search.auto import Search
 from pypsa_upgrade.search.feasibility import Rules
+from pypsa_upgrade.search.loop import Search
 from pypsa_upgrade.search.miqcqp import QcqpSearch
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import explained

@@ -14,12 +14,12 @@ from pypsa_upgrade.physics.sensitivity import WEIGHT
 from pypsa_upgrade.physics.study import Breach, Study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search.exact import squares_of
+from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
 from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
-from pypsa_upgrade.search.listing import count_plans, plans_by_cost
-from pypsa_upgrade.search.local import LocalSearch
+from pypsa_upgrade.search.heuristics.local_search import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.pruning import without
+from pypsa_upgrade.search.subproblem import squares_of
 
 MOST_ENUMERATED = 300
 LOST = 1e3  # the strain of a bus without supply

@@ -11,10 +11,10 @@ from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.formulation import Formulation
 from pypsa_upgrade.relaxations.equations import define_cones
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search.auto import Search
-from pypsa_upgrade.search.exact import ROW_TOLERANCE, offer_dispatch
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.loop import Search
 from pypsa_upgrade.search.progress import Incumbent, Progress
+from pypsa_upgrade.search.subproblem import ROW_TOLERANCE, offer_dispatch
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.terms import Terms

@@ -7,11 +7,11 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search import linearised
-from pypsa_upgrade.search.branching import rising_bounds, rounded
+from pypsa_upgrade.search.bounding.linear_branching import rising_bounds, rounded
 from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
-from pypsa_upgrade.search.local import LocalSearch
-from pypsa_upgrade.search.narrowed import narrowed
+from pypsa_upgrade.search.heuristics import frozen_flows as linearised
+from pypsa_upgrade.search.heuristics.local_search import LocalSearch
+from pypsa_upgrade.search.heuristics.narrowed_hull import narrowed
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import pruned
 from pypsa_upgrade.search.strategy import heuristics_allowed

@@ -13,7 +13,8 @@ from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.planning import Planning
 from pypsa_upgrade.relaxations.ranges import Range
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search import linearised, scout
+from pypsa_upgrade.search import scout
+from pypsa_upgrade.search.heuristics import frozen_flows as linearised
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request
 from pypsa_upgrade.toolboxes import toolbox_for

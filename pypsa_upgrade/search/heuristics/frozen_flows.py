@@ -15,7 +15,7 @@ from pypsa_upgrade.relaxations.boxes import Boxes
 from pypsa_upgrade.relaxations.choices import Choices
 from pypsa_upgrade.relaxations.radial import CUT, PERCENT, Radial
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search.branching import dive, rounded
+from pypsa_upgrade.search.bounding.linear_branching import dive, rounded
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.linear import LinearRelaxation

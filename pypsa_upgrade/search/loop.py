@@ -11,10 +11,10 @@ from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search import exact
+from pypsa_upgrade.search import subproblem as exact
+from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
 from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
-from pypsa_upgrade.search.listing import count_plans, plans_by_cost
-from pypsa_upgrade.search.local import LocalSearch
+from pypsa_upgrade.search.heuristics.local_search import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.progress import Progress, relative_gap
 from pypsa_upgrade.search.scout import Scout

@@ -1,0 +1,1 @@
+"""Bounding methods. They prove that no plan is cheaper than some figure."""
