@@ -276,9 +276,9 @@ def test_bad_snapshots_are_listed_together():
         assert cause in str(error.value)
 
 
-def test_load_at_a_bus_out_of_service_is_not_within_limits():
+def test_load_behind_a_bus_out_of_service_is_not_within_limits():
     net = pandapower_chain((1.0, 1.0))
-    net.bus.loc[2, "in_service"] = False
+    net.bus.loc[1, "in_service"] = False
     assert net.upgrade.check()[["name", "limit"]].to_numpy().tolist() == [[2, "supply"]]
     assert planned(net).status == "infeasible"
 
@@ -310,3 +310,41 @@ def test_what_runpp_leaves_out_is_said(caplog):
     net.upgrade.check()
     for note in ("Controllers", "in_ka", "Generation at bus 4"):
         assert note in caplog.text
+
+
+@pytest.mark.parametrize("method", ["auto", "miqcqp"])
+@pytest.mark.parametrize("dispatch", ["fixed", "free"])
+def test_whatever_is_at_a_bus_out_of_service_is_off(dispatch, method):
+    net = pandapower_chain((6.0, 6.0))
+    cost = cheapest(Study(net, MORE_CIRCUITS))
+    off = pp.create_bus(net, KV, in_service=False)
+    pp.create_switch(net, 2, off, "b")
+    pp.create_load(net, off, 5.0)
+    pp.create_load(net, off, 5.0, controllable=True, min_p_mw=4.0, max_p_mw=5.0)
+    pp.create_motor(net, off, 0.8, 0.85)
+    pp.create_asymmetric_load(net, off, 0.3, 0.2, 0.4)
+    pp.create_gen(net, off, 1.0, min_p_mw=0.5, max_p_mw=2.0)
+    plan = planned(net, dispatch=dispatch, method=method)
+    assert_optimum(plan, cost)
+    np.testing.assert_allclose(
+        plan.voltages_after, voltages(written(net, plan.upgrades)), atol=1e-7
+    )
+
+
+def test_load_is_off_in_the_snapshots_in_which_its_bus_is():
+    net = pandapower_chain((6.0, 6.0))
+    found = net.upgrade.check({("bus", "in_service"): pd.DataFrame({2: [False, True]})})
+    assert (set(found.snapshot), "supply" in set(found.limit)) == ({1}, False)
+
+
+@pytest.mark.parametrize("band_first", [False, True])
+@pytest.mark.parametrize(("p_mw", "allowed"), [(22.0, 0.9), (-26.0, 1.1)])
+def test_filled_in_band_is_no_band(caplog, band_first, p_mw, allowed):
+    net = pp.create_empty_network()
+    for banded in (band_first, not band_first):
+        at = pp.create_bus(net, KV, **({"min_vm_pu": 0.95, "max_vm_pu": 1.05} if banded else {}))
+        (pp.create_ext_grid if banded else lambda *at: pp.create_load(*at, p_mw))(net, at)
+    add_line(net, 0, 1, mva=99.0)
+    assert net.bus.max_vm_pu.max() == 2
+    assert net.upgrade.check().allowed.tolist() == [allowed]
+    assert f"No full voltage band is set at bus {int(band_first)};" in caplog.text

@@ -10,14 +10,18 @@ from pypsa_upgrade.toolboxes.base import with_default_band
 from pypsa_upgrade.toolboxes.pandapower.topology import Topology, in_use
 
 CONSUMERS = ["load", "asymmetric_load", "motor"]
+# Once one bus has a band, pandapower gives these to the buses that have none.
+FILLERS = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}
 
 
 def read(topology: Topology, branches: list[Element], ends: Ints, free: bool) -> dict[str, Any]:
     table = topology.net.bus
     buses = [Element("bus", name) for name in table.index.tolist()]
     node_of = topology.ppc.node_of[table.index]
-    low, high = np.broadcast_arrays(
-        *(topology.values("bus", f"{side}_vm_pu") for side in ("min", "max"))
+    low, high = np.broadcast_arrays(*(topology.values("bus", column) for column in FILLERS))
+    low, high = (
+        np.where(side == filler, np.nan, side)
+        for side, filler in zip((low, high), FILLERS.values(), strict=True)
     )
     low, high = with_default_band(low, high, buses)
     if free:
@@ -30,8 +34,8 @@ def read(topology: Topology, branches: list[Element], ends: Ints, free: bool) ->
     owner[ends] = np.arange(len(ends))[:, None]
     loaded = np.zeros(len(buses) + len(internal), bool)
     for element in CONSUMERS:
-        consumers = topology.net[element]
-        loaded[table.index.get_indexer(consumers.bus[consumers.in_service.astype(bool)])] = True
+        used = in_use(topology.net, element)
+        loaded[table.index.get_indexer(topology.net[element].bus[used])] = True
     v_min, v_max = (
         over_time(np.hstack([side, np.full((len(side), len(internal)), fill)]), len(topology.rows))
         for side, fill in zip((low, high), INTERNAL_BAND, strict=True)
