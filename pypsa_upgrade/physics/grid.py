@@ -71,6 +71,8 @@ class Grid:
     v_set: Complexes
     holds_voltage: Bools
     slack_rank: Ints  # in each island the nodes of lowest rank are slacks
+    outage_band: tuple[Floats, Floats] | None = None  # v_min and v_max during an outage
+    outage_loading: tuple[Floats, Floats] | None = None  # the variants' limit, and limit_series
     reactive_range: tuple[Floats, Floats] | None = None  # of the supply at controlled nodes
     outage: Element | None = None
 
@@ -119,6 +121,8 @@ class Grid:
     def during(self, outage: Element, least_limit: float) -> "Grid":
         """The grid with one circuit of a branch out, and no limit below `least_limit`."""
         old = self.variants
+        v_min, v_max = self.outage_band or (self.v_min, self.v_max)
+        limit, series = self.outage_loading or (old.limit, self.limit_series)
         hit = np.array([branch == outage for branch in self.branches], bool)[old.branch]
         active = old.active & ~(hit & (old.circuits <= 1))
         left = np.where(hit & active, 1 - 1 / np.maximum(old.circuits, 1), 1.0)
@@ -127,10 +131,12 @@ class Grid:
             active=active,
             admittance=old.admittance * left[:, None, None],
             rating=old.rating * left[:, None],
-            limit=np.maximum(old.limit, least_limit),
+            limit=np.maximum(limit, least_limit),
         )
-        series = np.maximum(self.limit_series, least_limit) if least_limit else self.limit_series
-        return replace(self, variants=variants, limit_series=series, outage=outage)
+        series = np.maximum(series, least_limit) if least_limit else series
+        return replace(
+            self, v_min=v_min, v_max=v_max, variants=variants, limit_series=series, outage=outage
+        )
 
 
 def over_time(values: Floats, count: int) -> Floats:

@@ -15,6 +15,9 @@ from pypsa_upgrade.toolboxes.pandapower.topology import Topology
 
 logger = logging.getLogger(__name__)
 
+# pandapower's contingency analysis reads the one, and its report the other.
+OUTAGE_LIMITS = ["max_loading_percent_nminus1", "max_loading_nminus1_percent"]
+
 
 def read(
     topology: Topology, tables: dict[str, pd.DataFrame], candidates: pd.DataFrame, limit_power: bool
@@ -22,7 +25,8 @@ def read(
     """`tables` hold today's rows and then one for each option."""
     ppc, net = topology.ppc, topology.net
     size = len(ppc.branch)
-    active, circuits, limit = np.ones(size, bool), np.ones(size), np.ones(size)
+    active, circuits = np.ones(size, bool), np.ones(size)
+    limit, outage_limit = np.ones(size), np.full(size, np.nan)
     rating, angle = np.full((size, 2), np.inf), np.full((size, 2), np.nan)
     apparent, origin = np.full(size, limit_power), np.arange(size)
     option_rows = np.zeros(len(candidates), int)
@@ -45,6 +49,8 @@ def read(
             rating[span] = _ratings(topology, element, table, bool(apparent[start]))
             percent = table.reindex(columns=["max_loading_percent"]).astype(float).fillna(100)
             limit[span] = np.resize(percent.to_numpy() / 100, stop - start)
+            percent = table.reindex(columns=OUTAGE_LIMITS).astype(float).bfill(axis=1).iloc[:, 0]
+            outage_limit[span] = np.resize(percent.to_numpy() / 100, stop - start)
     today = np.flatnonzero(origin == np.arange(size))
     offered = np.flatnonzero(candidates.component.isin(list(tables)))
     order = np.concatenate([today, option_rows[offered]])
@@ -73,12 +79,14 @@ def read(
         angle=angle_range(angle[order, 0], angle[order, 1], shift),
         circuits=circuits[order],
     )
+    series = _limit_series(topology, labels, "max_loading_percent")
     return {
         "branches": labels,
         "ends": ends,
         "apparent": apparent[today],
         "variants": variants,
-        "limit_series": _limit_series(topology, labels),
+        "limit_series": over_time(series, len(topology.rows)),
+        "outage_loading": _outage_loading(topology, labels, variants, outage_limit[order], series),
     }
 
 
@@ -103,19 +111,41 @@ def _ratings(topology: Topology, element: str, table: pd.DataFrame, apparent: bo
     return np.column_stack([np.r_[high, star, star], np.r_[star, medium, low]])
 
 
-def _limit_series(topology: Topology, labels: list[Element]) -> Floats:
+def _outage_loading(
+    topology: Topology,
+    labels: list[Element],
+    variants: Variants,
+    limit: Floats,
+    intact_series: Floats,
+) -> tuple[Floats, Floats] | None:
+    """An outage limit that is set replaces the intact grid's; None if none is."""
+    refuse(
+        "Bad limits",
+        (
+            f"{labels[at]}: {OUTAGE_LIMITS[0]} must be above zero"
+            for at in variants.branch[limit <= 0]
+        ),
+    )
+    series, unset = _limit_series(topology, labels, OUTAGE_LIMITS[0]), np.isnan(limit)
+    if unset.all() and np.isnan(series).all():
+        return None
+    series = np.where(np.isnan(series) & unset[: len(labels)], intact_series, series)
+    return np.where(unset, variants.limit, limit), over_time(series, len(topology.rows))
+
+
+def _limit_series(topology: Topology, labels: list[Element], limit: str) -> Floats:
     given = {
         Element(element, name): values
         for (element, column), frame in topology.cases.series.items()
-        if column == "max_loading_percent"
+        if column == limit
         for name, values in zip(frame.columns, frame.to_numpy(float).T, strict=True)
     }
     refuse(
         "Bad snapshots",
-        (f"{b}: max_loading_percent must be above zero" for b in given if given[b].min() <= 0),
+        (f"{b}: {limit} must be above zero" for b in given if given[b].min() <= 0),
     )
     series = np.full((len(topology.rows) if given else 1, len(labels)), np.nan)
     for at, label in enumerate(labels):
         if label in given:
             series[:, at] = given[label][topology.rows] / 100
-    return over_time(series, len(topology.rows))
+    return series

@@ -12,6 +12,7 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.toolboxes.base import Series, assign
 
 OPF_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
+LOADING_LIMITS = ["max_loading_percent", "max_loading_percent_nminus1"]
 # These vary freely. Any other column may change the topology or an admittance, so the
 # network is converted once for each distinct set of its values.
 SMOOTH = {
@@ -20,10 +21,10 @@ SMOOTH = {
     "storage": ["p_mw", "q_mvar", "scaling", *OPF_LIMITS],
     "gen": ["p_mw", "vm_pu", "scaling", *OPF_LIMITS],
     "ext_grid": ["vm_pu", "va_degree", *OPF_LIMITS],
-    "bus": ["min_vm_pu", "max_vm_pu"],
-    "line": ["max_loading_percent"],
-    "trafo": ["max_loading_percent"],
-    "trafo3w": ["max_loading_percent"],
+    "bus": ["min_vm_pu", "max_vm_pu", "min_vm_nminus1_pu", "max_vm_nminus1_pu"],
+    "line": LOADING_LIMITS,
+    "trafo": LOADING_LIMITS,
+    "trafo3w": LOADING_LIMITS,
 }
 
 
