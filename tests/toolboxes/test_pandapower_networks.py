@@ -348,3 +348,37 @@ def test_filled_in_band_is_no_band(caplog, band_first, p_mw, allowed):
     assert net.bus.max_vm_pu.max() == 2
     assert net.upgrade.check().allowed.tolist() == [allowed]
     assert f"No full voltage band is set at bus {int(band_first)};" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("sn_mva", "options"),
+    [
+        (1.0, {"tolerance_mva": 0.1}),
+        (1e7, {}),
+        (1e-9, {}),
+        (1.0, {"algorithm": "gs", "tolerance_mva": 1e-3}),
+        (1.0, {"max_iteration": 1, "init": "flat"}),
+        (1.0, {"init": "results", "only_v_results": True}),
+        (1.0, {"check_connectivity": False}),
+    ],
+)
+def test_how_runpp_is_set_to_iterate_costs_no_plan(caplog, sn_mva, options):
+    def built(**base):
+        net = pandapower_chain((5.0, 6.0), **base)
+        with_transformer(net)
+        voltage_dependent(net)
+        net.load.loc[2, "q_mvar"] = 0.1
+        pp.create_bus(net, KV, min_vm_pu=0.9, max_vm_pu=1.1)
+        return net
+
+    net = built(sn_mva=sn_mva)
+    pp.set_user_pf_options(net, **options)
+    assert_optimum(planned(net), cheapest(Study(built(), MORE_CIRCUITS)))
+    assert (caplog.text, net.user_pf_options) == ("", options)
+
+
+def test_plan_is_confirmed_across_a_very_short_line(caplog):
+    net = pandapower_chain((6.0, 6.0), sn_mva=100.0)
+    add_line(net, 2, pp.create_bus(net, KV, min_vm_pu=0.9, max_vm_pu=1.1), r=1e-6, x=1e-6)
+    assert_optimum(planned(net), cheapest(Study(net, MORE_CIRCUITS)))
+    assert "does not converge" not in caplog.text

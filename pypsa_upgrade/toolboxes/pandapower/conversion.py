@@ -26,7 +26,7 @@ UNSUPPORTED_OPTIONS = [
 # These only steer how runpp reaches its solution.
 NUMERICAL_OPTIONS = [
     *["init", "init_vm_pu", "init_va_degree", "check_connectivity", "numba", "lightsim2grid"],
-    *["algorithm", "recycle"],
+    *["algorithm", "recycle", "tolerance_mva", "max_iteration", "only_v_results"],
 ]
 
 
@@ -59,6 +59,11 @@ def vet(net: Any) -> None:
         logger.warning("Switch ratings (in_ka) are not checked: switch %s.", listed(rated, 3))
 
 
+def physical_options(net: Any) -> dict[str, Any]:
+    """The user's power flow options that bear on the solution itself."""
+    return {k: value for k, value in net.user_pf_options.items() if k not in NUMERICAL_OPTIONS}
+
+
 def convert(net: Any, branches: dict[str, pd.DataFrame]) -> Converted:
     """Convert with these line and transformer tables, as if all of them were in service.
 
@@ -75,9 +80,7 @@ def convert(net: Any, branches: dict[str, pd.DataFrame]) -> Converted:
     for element in UNSUPPORTED_ELEMENTS:
         if element in net:
             net[element] = net[element].iloc[:0]
-    net.user_pf_options = {
-        key: value for key, value in net.user_pf_options.items() if key not in NUMERICAL_OPTIONS
-    }
+    net.user_pf_options = physical_options(net)
     try:
         _init_runpp_options(
             net,
