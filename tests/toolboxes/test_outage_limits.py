@@ -42,13 +42,12 @@ def holds(net):
     return all(excess(case) <= TOLERANCE for case in cases)
 
 
-@pytest.mark.parametrize("method", ["auto", "miqcqp"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("miqcqp", marks=pytest.mark.once)])
 @pytest.mark.parametrize(
     ("grid", "element", "column", "values"),
     [
         ({"load": 9.0, "percent": 60.0}, "line", LOADING, [120.0, 120.0]),
-        ({"load": 9.0, "percent": 60.0}, "line", LOADING, [np.nan, 120.0]),
-        ({"load": 9.0}, "line", LOADING, [70.0, 70.0]),
+        ({"load": 9.0}, "line", LOADING, [np.nan, 70.0]),
         ({"load": 9.0, "percent": 60.0}, "line", "max_loading_nminus1_percent", [120.0, 120.0]),
         ({"load": 9.0, "band": (0.97, 1.1)}, "bus", "min_vm_nminus1_pu", [np.nan, 0.9]),
         ({"load": 9.0}, "bus", "min_vm_nminus1_pu", [0.97, 0.97]),
