@@ -23,6 +23,14 @@ def pandapower():
     return pytest.importorskip("pandapower")
 
 
+def soaked(*cases):
+    """Parameters that are too slow for CI, each a value or a tuple."""
+    return [
+        pytest.param(*case if isinstance(case, tuple) else [case], marks=pytest.mark.soak)
+        for case in cases
+    ]
+
+
 def table(*rows, index=None):
     """Candidates from rows (component, name, cost, {attribute: value})."""
     records = [

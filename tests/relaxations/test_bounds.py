@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from grids import random_study
+from grids import random_study, soaked
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from judges import all_plans, assert_optimum
@@ -49,7 +49,7 @@ def admits(relaxation, built):
 
 
 @pytest.mark.parametrize("meshed", [False, True])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), *soaked(8, 9, 10, 11)])
 def test_relaxation_admits_every_sound_plan_after_learning_from_the_others(seed, meshed):
     problem, sound, failing = sorted_plans(seed, meshed)
     relaxation = Relaxation(problem)
@@ -78,10 +78,10 @@ def test_ranges_enclose_sums_and_products(first, second):
         assert abs(value - enclosure.middle) <= enclosure.radius + 1e-8
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_reductions_for_larger_meshes_keep_every_sound_plan_or_its_twin(seed):
+@pytest.mark.parametrize(("seed", "stress"), [(0, 0.2), (1, 0.35), (2, 0.35)])
+def test_reductions_for_larger_meshes_keep_every_sound_plan_or_its_twin(seed, stress):
     """With spurs off the cycles, and two lines side by side that only differ in price."""
-    n, candidates, _ = random_study("pypsa", seed, meshed=True, buses=26, sites=4, stress=0.35)
+    n, candidates, _ = random_study("pypsa", seed, meshed=True, buses=26, sites=4, stress=stress)
     n.add("Line", "twin", **n.lines.loc["l0", ["bus0", "bus1", "r", "x", "b", "s_nom"]])
     twin = candidates[:1].assign(name="twin", cost=candidates.cost[0] + 1)
     candidates = pd.concat([candidates, twin], ignore_index=True)
