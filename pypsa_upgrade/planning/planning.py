@@ -20,12 +20,12 @@ from pypsa_upgrade.planning.arguments import Effort, Scope
 from pypsa_upgrade.planning.reading import read_study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.model import Qcqp
-from pypsa_upgrade.search import closest
-from pypsa_upgrade.search.feasibility import Rules
-from pypsa_upgrade.search.loop import Search
+from pypsa_upgrade.search import closest, loop
 from pypsa_upgrade.search.miqcqp import QcqpSearch
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import explained
+from pypsa_upgrade.search.rules import Rules
+from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.toolboxes.base import Series, Toolbox
 
@@ -75,9 +75,8 @@ class Planning:
             problem = self.problem()
             progress = Progress(problem.program, clock, effort.gap)
             with progress.reporting():
-                Search(
-                    problem, progress, effort.solver, effort.exact_solver, effort.mesh_solver
-                ).run()
+                solvers = Solvers(effort.solver, effort.mesh_solver, effort.exact_solver)
+                loop.run(Search(problem, progress, solvers))
         else:
             problem, formulation = self.qcqp.assemble()
             progress = Progress(problem.program, clock, effort.gap)

@@ -15,10 +15,11 @@ from pypsa_upgrade.physics.study import Breach, Study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
-from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
-from pypsa_upgrade.search.heuristics.local_search import LocalSearch
+from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
+from pypsa_upgrade.search.moves import LocalSearch
 from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.pruning import without
+from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.subproblem import squares_of
 
 MOST_ENUMERATED = 300
@@ -66,7 +67,7 @@ def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
     local = LocalSearch(check, rules, clock)
     check.breaches(study.nothing)
     few = count_plans(study.site, ~study.nothing) <= MOST_ENUMERATED
-    small = sum(map(len, study.cases().values())) <= 50
+    small = count_cases(study.cases()) <= 50
     cases = study.cases() if small else check.watched
 
     def rank(built: Bools) -> tuple[bool, float, float]:

@@ -11,9 +11,10 @@ from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.formulation import Formulation
 from pypsa_upgrade.relaxations.equations import define_cones
 from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.search import loop
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
-from pypsa_upgrade.search.loop import Search
 from pypsa_upgrade.search.progress import Incumbent, Progress
+from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.search.subproblem import ROW_TOLERANCE, offer_dispatch
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request, Solver
@@ -45,7 +46,6 @@ class QcqpSearch:
             problem.study, {s: list(rows) for s, rows in formulation.states.items()}
         )
         self.tolerance = 1e-6 if problem.dispatch is None else ROW_TOLERANCE
-        self.unsettled = np.inf  # the least bound of the plans that were excluded without proof
         self._linked: set[int] = set()
 
     def run(self, ac_columns: Ints, as_built: bool) -> None:
@@ -58,29 +58,28 @@ class QcqpSearch:
         )
         while not progress.done:
             if self.relaxation.impossible:
-                self._prove(np.inf)
+                progress.prove(np.inf)
                 return
             request = Request(
-                progress.target_gap / 2, progress.cutoff, None, start, self.tolerance, self._prove
+                progress.target_gap / 2,
+                progress.cutoff,
+                None,
+                start,
+                self.tolerance,
+                progress.prove,
             )
             outcome = self.solver.solve(self.program, request)
-            self._prove(outcome.bound)
-            better = [x for x in outcome.solutions if progress.value(x) < progress.cutoff]
+            progress.prove(outcome.bound)
+            better = [x for x in outcome.solutions if progress.improves(x)]
             if not better:
                 return
             for solution in better:
-                if progress.value(solution) < progress.cutoff and (
-                    breaches := self._judge(solution)
-                ):
+                if progress.improves(solution) and (breaches := self._judge(solution)):
                     if solution is better[0]:
                         self._reject(solution, breaches, outcome.bound)
                 elif outcome.finished and solution is better[0]:
                     return
             start = None
-
-    def _prove(self, bound: float) -> bool:
-        self.progress.prove(min(bound, self.unsettled))
-        return self.progress.settles(bound)
 
     def _quick_plan(self, ac_columns: Ints) -> Incumbent | None:
         """A few rounds of the other method, on the rows that say nothing of voltages and flows."""
@@ -99,9 +98,9 @@ class QcqpSearch:
         clock.reserved += (share := clock.remaining / 2 if np.isfinite(clock.limit) else 0)
         try:
             solvers = [solver_named(name, {}, clock) for name in ("highs", "scip", "scip")]
-            Search(replace(self.problem, program=program), progress, *solvers).run(
-                START_ROUNDS, START_NODES
-            )
+            search = Search(replace(self.problem, program=program), progress, Solvers(*solvers))
+            search.node_limit = START_NODES
+            loop.run(search, START_ROUNDS)
         finally:
             clock.reserved -= share
         return progress.incumbent
@@ -169,4 +168,4 @@ class QcqpSearch:
         if not self._include(self.check.watched):
             self.relaxation.exclude(built)
             if self.problem.dispatch is not None or only_diverged(breaches):
-                self.unsettled = min(self.unsettled, bound)
+                self.progress.set_aside_bound = min(self.progress.set_aside_bound, bound)

@@ -50,10 +50,17 @@ class Progress:
         self.program, self.clock, self.target_gap = program, clock, target_gap
         self.incumbent: Incumbent | None = None
         self.objective = np.inf
-        self.bound = program.least_cost
+        self.master_bound = program.least_cost  # on the plans that the master covers
+        self.set_aside_bound = np.inf  # on all others
+        self._bound = self.master_bound
 
-    def value(self, solution: Floats) -> float:
-        return self.program.value(solution)
+    def improves(self, solution: Floats) -> bool:
+        return self.program.value(solution) < self.cutoff
+
+    @property
+    def bound(self) -> float:
+        self._bound = max(self._bound, min(self.master_bound, self.set_aside_bound))
+        return min(self._bound, self.objective)
 
     @property
     def gap(self) -> float:
@@ -73,11 +80,17 @@ class Progress:
         return self.settles(self.bound) or self.clock.expired
 
     def offer(self, found: Incumbent) -> None:
-        if (objective := self.value(found.solution)) < self.cutoff:
-            self.incumbent, self.objective = found, objective
+        if self.improves(found.solution):
+            self.incumbent, self.objective = found, self.program.value(found.solution)
 
-    def prove(self, bound: float) -> None:
-        self.bound = max(self.bound, min(bound, self.objective))
+    def prove(self, bound: float) -> bool:
+        """Take a bound on the plans that the master covers; whether it settles them."""
+        self.master_bound = max(self.master_bound, bound)
+        return self.master_settled
+
+    @property
+    def master_settled(self) -> bool:
+        return self.settles(self.master_bound)
 
     @contextmanager
     def reporting(self) -> Iterator[None]:

@@ -5,8 +5,9 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach
-from pypsa_upgrade.search.feasibility import FeasibilityCheck, Rules
+from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.progress import Incumbent
+from pypsa_upgrade.search.rules import Rules
 
 LONG_PLAN = 200
 

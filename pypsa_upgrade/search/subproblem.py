@@ -11,7 +11,7 @@ from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.equations import Equations
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.descent import descend
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
 from pypsa_upgrade.search.operation import Squares, operated
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.solvers.base import Request, Solver
@@ -54,7 +54,7 @@ class Subproblem:
 
     def pursue(self, progress: Progress, solver: Solver) -> list[Breach]:
         """Take the next look. Returns any supply that the plan turns out to lose."""
-        known, breaches = sum(map(len, self.cases.values())), []
+        known, breaches = count_cases(self.cases), []
         model = Relaxation(self.problem, margin=0, only=self.built)
         model.include(self.cases)
         point = (
@@ -62,7 +62,7 @@ class Subproblem:
             if self.nodes
             else self._first_look(model, progress)
         )
-        if point is not None and self.problem.dispatch and progress.value(point) < progress.cutoff:
+        if point is not None and self.problem.dispatch and progress.improves(point):
             # This also removes the rounding from a global solver's point.
             point = descend(model.program, point, progress.target_gap, progress.clock)
             if point is not None:
@@ -71,7 +71,7 @@ class Subproblem:
                 )
         if lost := [breach for breach in breaches if breach.kind == SUPPLY]:
             self.bound, self.finished = np.inf, True
-        elif sum(map(len, self.cases.values())) > known:
+        elif count_cases(self.cases) > known:
             self.finished = False
             return self.pursue(progress, solver)
         self.nodes = max(10 * self.nodes, 10)

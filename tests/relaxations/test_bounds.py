@@ -13,8 +13,8 @@ from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.planning import Planning
 from pypsa_upgrade.relaxations.ranges import Range
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search import scout
-from pypsa_upgrade.search.heuristics import frozen_flows as linearised
+from pypsa_upgrade.search import strategy
+from pypsa_upgrade.search.heuristics import frozen_flows
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request
 from pypsa_upgrade.toolboxes import toolbox_for
@@ -113,6 +113,6 @@ def test_route_for_large_trees_bounds_and_finds_the_optimum(seed, monkeypatch):
         if not study.breaches(candidates.index.isin(p), study.cases())
     )
     cost = next((candidates.cost[labels].sum() for labels in holding), None)
-    monkeypatch.setattr(scout, "LARGE_NODES", 10)
-    monkeypatch.setattr(linearised, "FEEDER_NODES", 10)
+    monkeypatch.setattr(strategy, "LARGE_NODES", 10)
+    monkeypatch.setattr(frozen_flows, "FEEDER_NODES", 10)
     assert_optimum(n.upgrade.optimize(), cost)

@@ -6,6 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.physics.study import only_diverged
+from pypsa_upgrade.search.state import BoundingMethod, Search
+
+PLANS_A_SOLVE, MOST_LISTED = 300, 100_000  # a solve takes as long as checking so many plans
 
 
 def count_plans(site: Ints, possible: Bools) -> int:
@@ -20,3 +24,32 @@ def plans_by_cost(site: Ints, possible: Bools, cost: Floats) -> Iterator[Bools]:
         plans = np.column_stack([plans.repeat(len(options), axis=0), np.tile(options, len(plans))])
     for picks in plans[np.argsort(np.append(cost, 0)[plans].sum(axis=1), kind="stable")]:
         yield np.isin(np.arange(len(site)), picks)
+
+
+def _possible(search: Search) -> Bools:
+    return search.master.program.upper[search.problem.build] > 0
+
+
+def _is_quicker(search: Search) -> bool:
+    """Where the master keeps proposing plans that fail, and there are few plans at all."""
+    plans, solves = count_plans(search.study.site, _possible(search)), len(search.solved_at)
+    few = solves >= 3 and plans <= min(PLANS_A_SOLVE * solves, MOST_LISTED)
+    return few and not search.progress.master_settled
+
+
+def _check_each(search: Search) -> list[Floats]:
+    rules, progress = search.rules, search.progress
+    for built in plans_by_cost(search.study.site, _possible(search), rules.cost):
+        if progress.prove(float(rules.cost @ built)) or search.clock.expired:
+            return []
+        if not rules.allow(built):
+            continue
+        if not (breaches := search.check.breaches(built)):
+            search.offer(built)
+        elif unsolved := only_diverged(breaches):
+            search.set_aside(built, unsolved)
+    progress.prove(np.inf)
+    return []
+
+
+METHOD = BoundingMethod(_is_quicker, _check_each)

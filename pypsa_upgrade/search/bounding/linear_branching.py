@@ -10,53 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.search.rounding import dearest_open, rounded
+from pypsa_upgrade.search.state import Search
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
 
-MOST_SPLITS = 300
-
-
-def _dearest_open(program: Program, point: Floats, columns: Ints) -> int | None:
-    doubt = np.minimum(point[columns], 1 - point[columns])
-    if doubt.max(initial=0) < 1e-6:
-        return None
-    return int(
-        columns[
-            np.argmax(np.sqrt(abs(doubt)) * (abs(program.cost[columns]) + 1e-9) * (doubt >= 1e-6))
-        ]
-    )
-
-
-def rounded(shares: Floats, site: Ints) -> Bools:
-    """At each site that is upgraded by more than half, the candidate with the largest share."""
-    order = np.lexsort((-shares, site))
-    best = order[np.unique(site[order], return_index=True)[1]]
-    return np.isin(np.arange(len(site)), best[np.bincount(site, shares) > 0.5])
-
-
-def dive(relaxed: LinearRelaxation, build: Ints, site: Ints, wanted: Bools) -> Floats | None:
-    """Settle the wanted sites, dearest first, each on the best of the choices in the running."""
-    program, point = relaxed.program, relaxed.minimise()
-    while (
-        point is not None and (column := _dearest_open(program, point, build[wanted])) is not None
-    ):
-        own = build[site == site[build == column]]
-        choices = [own == other for other in own[point[own] > 1e-6]]
-        choices += [np.zeros(len(own), bool)] if point[own].sum() < 1 - 1e-6 else []
-        tried, now = [], program.cost @ point + program.constant
-        for choice in choices:
-            program.fix(own, choice)
-            if (
-                point := relaxed.minimise(now + program.cost[own].max() + abs(now) / 20)
-            ) is not None:
-                tried.append((program.cost @ point, choice, point))
-        if not tried:
-            return None
-        _, choice, point = min(tried, key=lambda trial: trial[0])
-        program.fix(own, choice)
-    return relaxed.minimise()
+OPENING_SPLITS, MOST_SPLITS = 8, 300
 
 
 def rising_bounds(
@@ -71,7 +32,7 @@ def rising_bounds(
         work.lower[columns], work.upper[columns] = program.lower[columns], program.upper[columns]
         work.fix(np.array(list(fixed), int), list(fixed.values()))
         point = relaxed.minimise(cutoff)
-        split = None if point is None else _dearest_open(work, point, columns)
+        split = None if point is None else dearest_open(work, point, columns)
         bound = max(relaxed.bound, inherited)
         heapq.heappush(open_nodes, (bound, next(numbers), split, fixed, point))
 
@@ -83,3 +44,25 @@ def rising_bounds(
             return
         for value in (0, 1):
             add(fixed | {split: value}, bound)
+
+
+def at_root(search: Search) -> None:
+    progress, build = search.progress, search.problem.build
+    progress.prove(
+        next(rising_bounds(search.master.program, build, progress.cutoff, search.clock))[0]
+    )
+
+
+def run(search: Search) -> None:
+    master, progress, build = search.master, search.progress, search.problem.build
+    near = progress.incumbent.built if progress.incumbent else search.study.nothing
+    # Cuts are sharpest near the plan they come from, and the bound lies below the best plan.
+    for splits in (OPENING_SPLITS, None):
+        if progress.done or master.impossible:
+            return
+        master.sharpen(near, search.check.watched)
+        bounds = rising_bounds(master.program, build, progress.cutoff, search.clock)
+        for bound, point in itertools.islice(bounds, splits):
+            if progress.prove(bound) or point is None:
+                return
+            near = rounded(point[build], search.study.site)

@@ -15,8 +15,9 @@ from pypsa_upgrade.relaxations.boxes import Boxes
 from pypsa_upgrade.relaxations.choices import Choices
 from pypsa_upgrade.relaxations.radial import CUT, PERCENT, Radial
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search.bounding.linear_branching import dive, rounded
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.rounding import dive, rounded
+from pypsa_upgrade.search.state import Search
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
@@ -38,7 +39,20 @@ class Frozen:
     solved_rooms: Floats  # their values in the power flow that was frozen
 
 
-def plan_near(
+def first_plan(search: Search) -> None:
+    _offer_near(search, search.study.nothing)
+
+
+def repair(search: Search, solution: Floats) -> None:
+    _offer_near(search, search.problem.built(solution))
+
+
+def _offer_near(search: Search, built: Bools) -> None:
+    if search.is_new_start(built):
+        search.offer(_plan_near(built, search.master, search.check, search.solvers.radial))
+
+
+def _plan_near(
     built: Bools, relaxation: Relaxation, check: FeasibilityCheck, solver: Solver
 ) -> Bools | None:
     """A sound plan, or None."""
@@ -64,13 +78,13 @@ def plan_near(
         solve = partial(_trunk_then_feeders, problem=problem, solver=solver)
         plan = step(built, solve, 40 * MARGIN * attempt)
         built = built if plan is None else plan
-        for repair in range(REPAIRS):
+        for round_ in range(REPAIRS):
             if plan is None:
                 break
             if not check.breaches(plan):
                 return plan
             reinforce = partial(_reinforced, problem=problem, solver=solver, kept=plan)
-            plan = step(plan, reinforce, MARGIN * 2**repair)
+            plan = step(plan, reinforce, MARGIN * 2**round_)
     return None
 
 

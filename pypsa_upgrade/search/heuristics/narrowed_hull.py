@@ -5,6 +5,7 @@ voltages of a known plan, it is close to the AC equations, and its plans need li
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,25 @@ from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.physics.study import INTACT, Cases
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.search.heuristics import local_search
+from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.solvers.base import Request
 
+NODES = 1000
 PLAY = 0.015  # p.u. either side of the known plan's voltage
 
 
-def narrowed(problem: Problem, built: Bools, cases: Cases) -> Relaxation:
+def run(search: Search) -> None:
+    if (incumbent := search.progress.incumbent) is None:
+        return
+    model = _narrowed(search.problem, incumbent.built, search.master.cases)
+    if not model.impossible and model.strengthen(search.clock) is not None:
+        repair = partial(local_search.repair, search)
+        request = Request(0.02, search.progress.cutoff, NODES, on_solution=repair)
+        search.solvers.mesh.solve(model.program, request)
+
+
+def _narrowed(problem: Problem, built: Bools, cases: Cases) -> Relaxation:
     study = problem.study
     grids = [replace(g, v_min=g.v_min.copy(), v_max=g.v_max.copy()) for g in study.grids]
     # Outages share the intact grid's band, and move its voltages further.

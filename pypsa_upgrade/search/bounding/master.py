@@ -1,0 +1,56 @@
+"""The bound of the master as a MILP, and the plans that it proposes."""
+
+from functools import partial
+
+from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.search.bounding import tangents
+from pypsa_upgrade.search.progress import relative_gap
+from pypsa_upgrade.search.state import BoundingMethod, Search
+from pypsa_upgrade.solvers.base import Request
+
+PROPOSALS = 3  # looked at from each solve
+
+
+def _is_open(search: Search) -> bool:
+    return not search.progress.master_settled and search.exhausted_at != _state(search)
+
+
+def _state(search: Search) -> tuple[float, int]:
+    return search.progress.objective, len(search.master.program.blocks)
+
+
+def _solve(search: Search) -> list[Floats]:
+    master, progress = search.master, search.progress
+    tangents.run(search)
+    if master.impossible:
+        return []
+    if search.solved_at[-1:] == [_state(search)]:
+        search.looseness /= 8
+    search.solved_at.append(_state(search))
+    open_gap = min(relative_gap(progress.objective, progress.master_bound), 0.08)
+    gap = max(search.looseness * open_gap, progress.target_gap / 2)
+    # A dispatch that holds within the power flow's tolerance may not do so within the master's.
+    start = None if search.problem.dispatch or not progress.incumbent else progress.incumbent
+    request = Request(
+        gap,
+        progress.cutoff,
+        search.node_limit,
+        start.solution if start else None,
+        enough=progress.prove,
+        on_solution=partial(search.improve, search) if search.improve else None,
+    )
+    solver = search.solvers.mesh if master.hulls else search.solvers.radial
+    outcome = solver.solve(master.program, request)
+    progress.prove(outcome.bound)
+    if not outcome.finished or gap <= progress.target_gap / 2:
+        search.exhausted_at = search.solved_at[-1]
+    better = list(filter(progress.improves, outcome.solutions))[:PROPOSALS]
+    proposals: dict[bytes, Floats] = {}
+    for solution in better:
+        proposals.setdefault(search.problem.built(solution).tobytes(), solution)
+    for solution in reversed(proposals.values()):
+        master.separate(solution, 1e-4)
+    return list(proposals.values())
+
+
+METHOD = BoundingMethod(_is_open, _solve)

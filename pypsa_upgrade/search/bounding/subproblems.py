@@ -1,0 +1,28 @@
+"""A closer look at the plan with the lowest bound among those that were set aside."""
+
+from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.search.state import BoundingMethod, Search
+from pypsa_upgrade.search.subproblem import Subproblem
+
+
+def _lowest(search: Search) -> Subproblem | None:
+    settles = search.progress.settles
+    waiting = (s for s in search.subproblems.values() if not (s.finished or settles(s.bound)))
+    return min(waiting, key=lambda subproblem: subproblem.bound, default=None)
+
+
+def _is_due(search: Search) -> bool:
+    """Cheap looks at many plans come before a long look at one."""
+    lowest = _lowest(search)
+    return lowest is not None and (
+        search.progress.master_settled or lowest.nodes <= 10 * len(search.subproblems)
+    )
+
+
+def _pursue_lowest(search: Search) -> list[Floats]:
+    if (lowest := _lowest(search)) is not None:
+        search.pursue(lowest)
+    return []
+
+
+METHOD = BoundingMethod(_is_due, _pursue_lowest)

@@ -1,0 +1,92 @@
+"""What the parts of the search share, and the shapes that those parts have."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.physics.study import Cases
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.progress import Progress
+from pypsa_upgrade.search.pruning import pruned
+from pypsa_upgrade.search.rules import Rules
+from pypsa_upgrade.search.subproblem import Subproblem
+from pypsa_upgrade.solvers.base import Solver
+
+
+class Solvers(NamedTuple):
+    radial: Solver  # for the master of a radial grid
+    mesh: Solver  # for a master with hulls
+    quadratic: Solver
+
+
+class Search:
+    """The master covers every plan but those that are ruled out or have a subproblem."""
+
+    def __init__(self, problem: Problem, progress: Progress, solvers: Solvers) -> None:
+        self.problem, self.progress, self.solvers = problem, progress, solvers
+        self.study, self.clock = problem.study, progress.clock
+        self.rules = Rules(problem, solvers.radial)
+        self.check = FeasibilityCheck(self.study)
+        self.master = Relaxation(problem)
+        self.subproblems: dict[bytes, Subproblem] = {}
+        # The incumbent's cost and the master's size, at each solve and at one that left nothing.
+        self.solved_at: list[tuple[float, int]] = []
+        self.exhausted_at: tuple[float, int] | None = None
+        self.hulls_with_tangents = 0
+        self.node_limit: int | None = None  # of one solve
+        self.improve: Repair | None = None  # is shown each solution during a solve
+        self.looseness = 0.25  # the share of the open gap that one solve of the master may leave
+        self._starts: set[bytes] = set()
+
+    def offer(self, built: Bools | None) -> None:
+        """For a plan that holds with fixed injections."""
+        if built is None or (solution := self.rules.complete(built)) is None:
+            return
+        if self.progress.improves(solution):
+            self.progress.offer(pruned(built, solution, self.check, self.rules, self.clock))
+
+    def is_new_start(self, built: Bools) -> bool:
+        """True the first time that a repair asks about this plan."""
+        new = built.tobytes() not in self._starts
+        self._starts.add(built.tobytes())
+        return new
+
+    def set_aside(self, built: Bools, cases: Cases) -> None:
+        """Take a plan out of the master, to be bounded by a subproblem on these cases."""
+        if built.tobytes() not in self.subproblems:
+            subproblem = Subproblem(self.problem, built, cases, self.progress.master_bound)
+            self.subproblems[built.tobytes()] = subproblem
+            self.master.exclude(built)
+            self.pursue(subproblem)
+
+    def pursue(self, subproblem: Subproblem) -> None:
+        self._bound_subproblems()
+        lost = subproblem.pursue(self.progress, self.solvers.quadratic)
+        self._bound_subproblems()
+        self.master.require_supply(subproblem.built, lost)
+        if subproblem.cases is self.check.watched:  # it may have taken on further cases
+            self.master.include(self.check.watched)
+
+    def _bound_subproblems(self) -> None:
+        self.progress.set_aside_bound = min(other.bound for other in self.subproblems.values())
+
+    def prove_from_master(self) -> None:
+        """Take what the master has shown without a MILP solver."""
+        self.progress.prove(np.inf if self.master.impossible else self.master.bound)
+
+
+Step = Callable[[Search], None]
+Repair = Callable[[Search, Floats], None]
+"""A primal heuristic that starts from a solution of the master whose plan fails."""
+
+
+@dataclass(frozen=True)
+class BoundingMethod:
+    applies: Callable[[Search], bool]
+    run: Callable[[Search], list[Floats]]
+    """Raises the bound, and returns the solutions that keep it from rising further."""
