@@ -51,7 +51,8 @@ class QcqpSearch:
     def run(self, ac_columns: Ints, as_built: bool) -> None:
         """`as_built`: the user has put no row, bound or price on the AC columns."""
         progress = self.progress
-        quick = self._quick_plan(ac_columns)
+        rounds = self._quick_rounds(ac_columns)
+        quick = rounds.incumbent
         self._include(quick.check.watched if quick else {})
         start = (
             self._completed(quick, as_built) if quick and not self.relaxation.impossible else None
@@ -60,28 +61,24 @@ class QcqpSearch:
             if self.relaxation.impossible:
                 progress.prove(np.inf)
                 return
-            request = Request(
-                progress.target_gap / 2,
-                progress.cutoff,
-                None,
-                start,
-                self.tolerance,
-                progress.prove,
-            )
-            outcome = self.solver.solve(self.program, request)
-            progress.prove(outcome.bound)
-            better = [x for x in outcome.solutions if progress.improves(x)]
-            if not better:
-                return
+            second = progress.awaits_second_opinion
+            if second and as_built and progress.prove(min(rounds.proven, rounds.set_aside_bound)):
+                return  # the other method agrees
+            request = Request(progress.target_gap / 2, start=start, tolerance=self.tolerance)
+            outcome = progress.solve_master(self.solver, self.program, request)
+            better = list(filter(progress.improves, outcome.solutions))
+            solved = not better
             for solution in better:
                 if progress.improves(solution) and (breaches := self._judge(solution)):
                     if solution is better[0]:
                         self._reject(solution, breaches, outcome.bound)
                 elif outcome.finished and solution is better[0]:
-                    return
+                    solved = True
+            if solved and (second or not progress.awaits_second_opinion):
+                return
             start = None
 
-    def _quick_plan(self, ac_columns: Ints) -> Incumbent | None:
+    def _quick_rounds(self, ac_columns: Ints) -> Progress:
         """A few rounds of the other method, on the rows that say nothing of voltages and flows."""
         program, clock = self.problem.program.copy(), self.progress.clock
         touched = np.isin(np.arange(program.width), ac_columns)
@@ -103,7 +100,7 @@ class QcqpSearch:
             loop.run(search, START_ROUNDS)
         finally:
             clock.reserved -= share
-        return progress.incumbent
+        return progress
 
     def _completed(self, quick: Incumbent, as_built: bool) -> Floats | None:
         """Values for every column, from the solver with the plan and its voltages held."""

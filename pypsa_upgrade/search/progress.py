@@ -1,10 +1,11 @@
 """The best plan so far and the proven bound, with progress for whoever is waiting."""
 
+import bisect
 import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.solvers.base import Outcome, Request, Solver
 from pypsa_upgrade.solvers.program import Program
 
 logger = logging.getLogger(__name__)
@@ -37,34 +39,49 @@ class Incumbent:
         return Incumbent(built, own, check, {})
 
 
-def relative_gap(objective: float, bound: float) -> float:
-    if not np.isfinite(objective):
-        return np.inf
-    if objective - bound <= 2 * ROUNDING * max(abs(objective), 1e-3):
-        return 0.0
-    return (objective - bound) / abs(objective) if objective else np.inf
-
-
 class Progress:
+    """A MILP solver's bound is a claim. It closes the proof only once a second run, without
+    presolve, has claimed as much.
+    """
+
     def __init__(self, program: Program, clock: Clock, target_gap: float) -> None:
         self.program, self.clock, self.target_gap = program, clock, target_gap
         self.incumbent: Incumbent | None = None
         self.objective = np.inf
-        self.master_bound = program.least_cost  # on the plans that the master covers
+        self.proven = program.least_cost  # on the plans that the master covers
         self.set_aside_bound = np.inf  # on all others
-        self._bound = self.master_bound
+        self._claims = [-np.inf]  # with presolve, rising
+        self._second_opinion = -np.inf
+        self._floor = self.proven
+        prices = np.abs(program.cost[program.cost != 0])
+        self._rounding = 2e-3 * ROUNDING * prices.min(initial=1)
 
     def improves(self, solution: Floats) -> bool:
         return self.program.value(solution) < self.cutoff
 
     @property
+    def master_bound(self) -> float:
+        """Without the claims that would close the proof unchecked."""
+        claims = self._claims
+        usable = len(claims) if self.master_settled else bisect.bisect(claims, 0, key=self.settles)
+        return max(self.proven, *claims[:usable][-1:], -np.inf)
+
+    @property
     def bound(self) -> float:
-        self._bound = max(self._bound, min(self.master_bound, self.set_aside_bound))
-        return min(self._bound, self.objective)
+        self._floor = max(self._floor, min(self.proven, self.set_aside_bound))
+        return min(max(self._floor, min(self.master_bound, self.set_aside_bound)), self.objective)
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.objective, self.bound)
+        return self.gap_to(self.bound)
+
+    def gap_to(self, bound: float) -> float:
+        objective = self.objective
+        if not np.isfinite(objective):
+            return np.inf
+        if objective - bound <= max(2 * ROUNDING * abs(objective), self._rounding):
+            return 0.0
+        return (objective - bound) / abs(objective) if objective else np.inf
 
     @property
     def cutoff(self) -> float:
@@ -73,7 +90,7 @@ class Progress:
 
     def settles(self, bound: float) -> bool:
         """Whether this bound would end the search."""
-        return bound == np.inf or relative_gap(self.objective, bound) <= self.target_gap
+        return bound == np.inf or self.gap_to(bound) <= self.target_gap
 
     @property
     def done(self) -> bool:
@@ -84,13 +101,37 @@ class Progress:
             self.incumbent, self.objective = found, self.program.value(found.solution)
 
     def prove(self, bound: float) -> bool:
-        """Take a bound on the plans that the master covers; whether it settles them."""
-        self.master_bound = max(self.master_bound, bound)
+        """Take a checked bound on the plans that the master covers; whether it settles them."""
+        self.proven = max(self.proven, bound)
         return self.master_settled
 
     @property
     def master_settled(self) -> bool:
-        return self.settles(self.master_bound)
+        return self.settles(self.proven)
+
+    @property
+    def awaits_second_opinion(self) -> bool:
+        return self.settles(self._claims[-1]) and not self.master_settled
+
+    def solve_master(self, solver: Solver, program: Program, request: Request) -> Outcome:
+        """Solve a program that every plan of the master satisfies, and take its bound."""
+        second = self.awaits_second_opinion
+
+        def claim(bound: float) -> bool:
+            if second:
+                self._second_opinion = max(self._second_opinion, bound)
+            elif bound > self._claims[-1]:
+                self._claims.append(bound)
+            self.prove(min(self._claims[-1], self._second_opinion))
+            return self.settles(bound)
+
+        request = replace(request, cutoff=self.cutoff, enough=claim, presolve=not second)
+        outcome = solver.solve(program, request)
+        if second and outcome.solutions and not self.settles(outcome.bound):
+            least = self.program.value(outcome.solutions[0])
+            self._claims = [earlier for earlier in self._claims if earlier <= least]
+        claim(outcome.bound)
+        return outcome
 
     @contextmanager
     def reporting(self) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """What the parts of the search share, and the shapes that those parts have."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,9 +34,9 @@ class Search:
         self.check = FeasibilityCheck(self.study)
         self.master = Relaxation(problem)
         self.subproblems: dict[bytes, Subproblem] = {}
-        # The incumbent's cost and the master's size, at each solve and at one that left nothing.
-        self.solved_at: list[tuple[float, int]] = []
-        self.exhausted_at: tuple[float, int] | None = None
+        # What the master was at each solve, and at one that left nothing to try.
+        self.solved_at: list[Hashable] = []
+        self.exhausted_at: Hashable = None
         self.hulls_with_tangents = 0
         self.node_limit: int | None = None  # of one solve
         self.improve: Repair | None = None  # is shown each solution during a solve
@@ -59,7 +59,7 @@ class Search:
     def set_aside(self, built: Bools, cases: Cases) -> None:
         """Take a plan out of the master, to be bounded by a subproblem on these cases."""
         if built.tobytes() not in self.subproblems:
-            subproblem = Subproblem(self.problem, built, cases, self.progress.master_bound)
+            subproblem = Subproblem(self.problem, built, cases, self.progress.proven)
             self.subproblems[built.tobytes()] = subproblem
             self.master.exclude(built)
             self.pursue(subproblem)

@@ -1,6 +1,6 @@
 """One plan under the AC equations: what a power flow alone cannot settle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,6 +106,11 @@ class Subproblem:
             ROW_TOLERANCE,
             progress.settles,
         )
-        outcome = solver.solve(model.program, request)
-        self.bound, self.finished = max(self.bound, outcome.bound), outcome.finished
-        return outcome.solutions[0] if outcome.solutions else None
+        outcomes = [first := solver.solve(model.program, request)]
+        if first.bound > self.bound:  # it counts only as far as a run without presolve agrees
+            again = replace(request, presolve=False)
+            outcomes.append(solver.solve(model.program, again))
+        self.bound = max(self.bound, min(outcome.bound for outcome in outcomes))
+        self.finished = all(outcome.finished for outcome in outcomes)
+        found = [solution for outcome in outcomes for solution in outcome.solutions[:1]]
+        return min(found, key=model.program.value, default=None)

@@ -40,13 +40,14 @@ class Gurobi(Solver):
             "NodeLimit": request.nodes or GRB.INFINITY,
             "NonConvex": 2,
             "FeasibilityTol": request.tolerance,
-            "Presolve": -1 if request.presolve else 0,
             "DualReductions": 0,  # tells infeasible from unbounded
         }
         for key, value in (settings | self.options).items():
             if model.getParamInfo(key) is None:
                 raise UpgradeError(f"solver_options: Gurobi does not accept {key}={value!r}")
             model.setParam(key, value)
+        if not request.presolve:
+            model.setParam("Presolve", 0)
         # The user's own Cutoff hides what lies above it, and so limits what is proven.
         cutoff = min(request.cutoff, _finite(model.Params.Cutoff, np.inf))
         if request.start is not None:

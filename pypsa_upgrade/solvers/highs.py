@@ -15,6 +15,7 @@ from pypsa_upgrade.solvers.terms import Terms
 logger = logging.getLogger(__name__)
 
 Status = highspy.HighsModelStatus
+PLAIN = {"presolve": "off"}
 STOPPED = (Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit)
 
 
@@ -71,14 +72,13 @@ class Highs(Solver):
             "mip_rel_gap": request.gap,
             "mip_abs_gap": 0.0,
             "time_limit": self.clock.remaining,
-            "presolve": "choose" if request.presolve else "off",
             "mip_feasibility_tolerance": request.tolerance,
             "primal_feasibility_tolerance": min(request.tolerance, 1e-7),
             "mip_improving_solution_save": True,
         }
         if request.nodes is not None:
             settings["mip_max_nodes"] = request.nodes
-        for key, value in (settings | self.options).items():
+        for key, value in (settings | self.options | ({} if request.presolve else PLAIN)).items():
             if highs.setOptionValue(key, value) == highspy.HighsStatus.kError:
                 raise UpgradeError(f"solver_options: HiGHS does not accept {key}={value!r}")
         # The user's own objective_bound hides what lies above it, and so limits what is proven.

@@ -111,8 +111,6 @@ class Scip(Solver):
         if all(block.is_linear for block in program.blocks):
             model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
             settings |= BRANCH_EARLY
-        if not request.presolve:
-            model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
         for key, value in (settings | self.options).items():
             try:
                 model.setParam(key, value)
@@ -120,6 +118,8 @@ class Scip(Solver):
                 raise UpgradeError(
                     f"solver_options: SCIP does not accept {key}={value!r}"
                 ) from error
+        if not request.presolve:
+            model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
         if np.isfinite(request.cutoff):
             model.setObjlimit(request.cutoff)
         if request.start is not None:

@@ -1,10 +1,10 @@
 """The bound of the master as a MILP, and the plans that it proposes."""
 
+from collections.abc import Hashable
 from functools import partial
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.search.bounding import tangents
-from pypsa_upgrade.search.progress import relative_gap
 from pypsa_upgrade.search.state import BoundingMethod, Search
 from pypsa_upgrade.solvers.base import Request
 
@@ -15,33 +15,33 @@ def _is_open(search: Search) -> bool:
     return not search.progress.master_settled and search.exhausted_at != _state(search)
 
 
-def _state(search: Search) -> tuple[float, int]:
-    return search.progress.objective, len(search.master.program.blocks)
+def _state(search: Search) -> Hashable:
+    progress = search.progress
+    return progress.objective, len(search.master.program.blocks), progress.awaits_second_opinion
 
 
 def _solve(search: Search) -> list[Floats]:
     master, progress = search.master, search.progress
     tangents.run(search)
-    if master.impossible:
+    if progress.master_settled:
         return []
     if search.solved_at[-1:] == [_state(search)]:
         search.looseness /= 8
     search.solved_at.append(_state(search))
-    open_gap = min(relative_gap(progress.objective, progress.master_bound), 0.08)
-    gap = max(search.looseness * open_gap, progress.target_gap / 2)
+    open_gap = min(progress.gap_to(progress.master_bound), 0.08)
+    gap = max(
+        search.looseness * open_gap * (not progress.awaits_second_opinion), progress.target_gap / 2
+    )
     # A dispatch that holds within the power flow's tolerance may not do so within the master's.
     start = None if search.problem.dispatch or not progress.incumbent else progress.incumbent
     request = Request(
         gap,
-        progress.cutoff,
-        search.node_limit,
-        start.solution if start else None,
-        enough=progress.prove,
+        nodes=search.node_limit,
+        start=start.solution if start else None,
         on_solution=partial(search.improve, search) if search.improve else None,
     )
     solver = search.solvers.mesh if master.hulls else search.solvers.radial
-    outcome = solver.solve(master.program, request)
-    progress.prove(outcome.bound)
+    outcome = progress.solve_master(solver, master.program, request)
     if not outcome.finished or gap <= progress.target_gap / 2:
         search.exhausted_at = search.solved_at[-1]
     better = list(filter(progress.improves, outcome.solutions))[:PROPOSALS]
