@@ -14,6 +14,7 @@ from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import loop
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.progress import Incumbent, Progress
+from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.search.subproblem import ROW_TOLERANCE, offer_dispatch
 from pypsa_upgrade.solvers import solver_named
@@ -39,7 +40,7 @@ class QcqpSearch:
             progress,
             solver,
         )
-        self.cuts = cuts
+        self.cuts, self.rules = cuts, Rules(problem, solver)
         self.relaxation = Relaxation(problem, flows=True)
         self.program = self.relaxation.program
         self.check = FeasibilityCheck(
@@ -69,6 +70,8 @@ class QcqpSearch:
             better = list(filter(progress.improves, outcome.solutions))
             solved = not better
             for solution in better:
+                if self.rules.cut_off(self.problem.built(solution), self.program):
+                    continue
                 if progress.improves(solution) and (breaches := self._judge(solution)):
                     if solution is better[0]:
                         self._reject(solution, breaches, outcome.bound)

@@ -5,8 +5,10 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.solvers.base import Request, Solver
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import Terms
 
-RULE_TOLERANCE = 1e-9
+ROUNDING = 1e-13  # of the terms in a row that the plan itself builds
 
 
 class Rules:
@@ -21,16 +23,40 @@ class Rules:
         others[problem.build] = 0
         pure = abs(matrix) @ others == 0
         self.matrix = matrix[pure][:, problem.build]
-        play = RULE_TOLERANCE * (1 + abs(self.matrix).sum(axis=1))
-        self.lower, self.upper = rows.lower[pure] - play, rows.upper[pure] + play
+        self._sizes = abs(self.matrix)
+        self.lower, self.upper = rows.lower[pure], rows.upper[pure]
         self.cost = program.cost[problem.build]
         self.only_binaries = pure.all() and not (program.cost * others).any()
 
     def allow(self, built: Bools) -> bool:
         """Whether the rows that hold nothing but candidates are satisfied."""
-        program, build, values = self.problem.program, self.problem.build, self.matrix @ built
+        program, build = self.problem.program, self.problem.build
         inside = (built >= program.lower[build]) & (built <= program.upper[build])
-        return bool(inside.all() and ((values >= self.lower) & (values <= self.upper)).all())
+        return bool(inside.all() and not any(side.any() for side in self._broken(built)))
+
+    def _broken(self, built: Bools) -> tuple[Bools, Bools]:
+        values, play = self.matrix @ built, ROUNDING * (self._sizes @ built)
+        return values < self.lower - play, values > self.upper + play
+
+    def cut_off(self, built: Bools, program: Program) -> bool:
+        """Whether a solver's plan breaks a rule within its tolerance; if so, it is cut off."""
+        if not (allowed := self.allow(built)):
+            terms, upper = self._cover(built)
+            program.add("Upgrade-cover", terms, upper=upper)
+        return not allowed
+
+    def _cover(self, built: Bools) -> tuple[Terms, float]:
+        """A row that the plan clearly breaks.
+
+        Of the dearest upgrades that together overrun a budget, one must go.
+        """
+        for row in np.flatnonzero(self._broken(built)[1]):
+            if ((weights := self.matrix[[row]].toarray()[0]) >= 0).all():
+                order = np.argsort(-weights * built, kind="stable")[: built.sum()]
+                count = (np.cumsum(weights[order]) <= self.upper[row] * (1 + ROUNDING)).sum()
+                cover = self.problem.build[order[built[order]][: count + 1]]
+                return Terms.of(cover[None]), len(cover) - 1.0
+        return self.problem.other_than(built)
 
     def complete(self, built: Bools) -> Floats | None:
         """The cheapest values of all columns with this plan; None if the rules forbid it."""

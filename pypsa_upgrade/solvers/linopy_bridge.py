@@ -12,6 +12,7 @@ from scipy import sparse
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.solvers.program import Program, Rows
+from pypsa_upgrade.solvers.scaling import scaled_knapsacks
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 SQUARES = "Objective-square"
@@ -65,6 +66,7 @@ def program_of(model: linopy.Model) -> Program:
             own = model.constraints[name].labels.to_numpy()
             families[own[own >= 0]] = name
         program.add("", terms, lower, upper, families[matrices.clabels].tolist())
+        program.blocks = [scaled_knapsacks(program, rows) for rows in program.blocks]
     if matrices.Q is not None:
         _add_squares(program, labels, matrices.Q.tocoo())
     return program

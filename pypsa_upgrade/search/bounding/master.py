@@ -50,7 +50,8 @@ def _solve(search: Search) -> list[Floats]:
         proposals.setdefault(search.problem.built(solution).tobytes(), solution)
     for solution in reversed(proposals.values()):
         master.separate(solution, 1e-4)
-    return list(proposals.values())
+    built = search.problem.built
+    return [x for x in proposals.values() if not search.rules.cut_off(built(x), master.program)]
 
 
 METHOD = BoundingMethod(_is_open, _solve)
