@@ -7,6 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
+class OutOfTime(Exception):
+    """Ends a step that cannot stop by itself. Whoever set the step going catches it."""
+
+
 class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self.started = time.monotonic()
@@ -34,6 +38,10 @@ class Clock:
         if self.interrupted_at is not None:
             return self.elapsed > self.interrupted_at + 2
         return self.elapsed > 1.1 * self.limit + 1
+
+    def require_time(self) -> None:
+        if self.expired:
+            raise OutOfTime
 
     def interrupt(self) -> None:
         if self.interrupted_at is None:

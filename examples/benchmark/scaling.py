@@ -11,6 +11,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.planning import Planning
 from pypsa_upgrade.relaxations.relaxation import Relaxation
@@ -53,7 +54,9 @@ def stages(buses: int, snapshots: int) -> dict[str, float]:
     study = planning.study
     breaches, *checking = measured(lambda: study.breaches(study.nothing, study.cases()))
     worst = [breach for breach in breaches if breach.row == breaches[0].row]
-    _, *building = measured(lambda: Relaxation(planning.problem()).learn(study.nothing, worst))
+    _, *building = measured(
+        lambda: Relaxation(planning.problem(), Clock()).learn(study.nothing, worst)
+    )
     figures = {"read": reading, "check": checking, "model": building}
     return {"buses": buses, "snapshots": snapshots} | {
         f"{stage} {unit}": value

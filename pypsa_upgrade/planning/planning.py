@@ -1,7 +1,6 @@
 """One planning problem from the network to the Plan."""
 
 import logging
-from dataclasses import replace
 
 import linopy
 import numpy as np
@@ -24,7 +23,6 @@ from pypsa_upgrade.search import closest, loop
 from pypsa_upgrade.search.miqcqp import QcqpSearch
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import explained
-from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.toolboxes.base import Series, Toolbox
@@ -157,15 +155,8 @@ class Planning:
 
     def _closest(self, problem: Problem, effort: Effort) -> tuple[Study, Bools, pd.DataFrame]:
         """The plan nearest to holding, the study it is judged in, and what stays broken."""
-        study = closest.with_some_dispatch(problem, effort.clock) if self.scope.free else self.study
-        built = self.study.nothing
-        if study is not None:
-            rules = Rules(replace(problem, study=study), effort.solver)
-            built = closest.closest_plan(study, rules, effort.clock)
-            breaches = study.breaches(built, study.cases())
-        else:
-            breaches = closest.lost_for_good(self.study)
-        table = results.breach_table(study or self.study, breaches)
+        study, built, breaches = closest.nearest(problem, effort.solver)
+        table = results.breach_table(study, breaches)
         if table.empty and not effort.clock.expired:  # then the grid is not what stands in the way
             table.loc[0] = [
                 "",
@@ -175,7 +166,7 @@ class Planning:
                 "",
                 *[np.nan] * 3,
             ]
-        return study or self.study, built, table
+        return study, built, table
 
     def _operation(
         self, best: Incumbent | None, after: results.Profiles

@@ -25,6 +25,8 @@ from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.linopy_bridge import SQUARES
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
+BATCH = 24  # snapshots whose boxes are swept together
+
 
 class Part:
     """One situation's share of the relaxation."""
@@ -51,11 +53,12 @@ class Relaxation:
     def __init__(
         self,
         problem: Problem,
+        clock: Clock,
         margin: float = TOLERANCE,
         only: Bools | None = None,
         flows: bool = False,
     ) -> None:
-        self.problem, self.margin, self.only = problem, margin, only
+        self.problem, self.clock, self.margin, self.only = problem, clock, margin, only
         self.flows = flows or only is not None
         self.program = problem.program.copy()
         self.choices = Choices(problem, self.program)
@@ -83,13 +86,15 @@ class Relaxation:
             part = self._part(situation)
             new = np.array([row for row in rows if row not in part.radials | part.hulls], int)
             self.impossible |= part.nodes.stranded_load
-            if len(new) and not self.impossible:
-                self._add_cases(situation, part, new)
-                added = True
+            for start in range(0, len(new), BATCH):
+                if not self.impossible:
+                    self._add_cases(situation, part, new[start : start + BATCH])
+                    added = True
         return added
 
     def _part(self, situation: Situation) -> Part:
         if situation not in self.parts:
+            self.clock.require_time()
             grid = self.problem.study.grid(situation)
             usable = np.ones(len(grid.variants.branch), bool)
             if self.only is not None:
@@ -101,6 +106,7 @@ class Relaxation:
         return self.parts[situation]
 
     def _add_cases(self, situation: Situation, part: Part, rows: Ints) -> None:
+        self.clock.require_time()
         boxes = Boxes(part.nodes, part.corridors, rows, self.program.upper[part.columns] > 0)
         if not boxes.possible:
             self.impossible = True
@@ -113,6 +119,7 @@ class Relaxation:
         one = None if self.flows else self.choices.one
         shares_dispatch = self.problem.dispatch is not None and situation.outage != INTACT
         for at, row in enumerate(rows.tolist()):
+            self.clock.require_time()
             intact = (
                 self.parts[situation._replace(outage=INTACT)].hulls[row]
                 if shares_dispatch
@@ -178,9 +185,9 @@ class Relaxation:
             count += int(short.sum())
         return count
 
-    def strengthen(self, clock: Clock, depth: float = 1e-3, rounds: int = 20) -> Floats | None:
+    def strengthen(self, depth: float = 1e-3, rounds: int = 20) -> Floats | None:
         """Add tangents until the linear relaxation respects the cones; its last optimum."""
-        relaxed, solution = LinearRelaxation(self.program, clock), None
+        relaxed, solution = LinearRelaxation(self.program, self.clock), None
         for _ in range(rounds):
             solution = relaxed.minimise()
             self.bound = max(self.bound, relaxed.bound)

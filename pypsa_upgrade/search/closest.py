@@ -1,13 +1,13 @@
 """Where no plan holds: the one that comes closest, as far as a search can tell."""
 
-import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools
-from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
 from pypsa_upgrade.physics.sensitivity import WEIGHT
@@ -21,6 +21,7 @@ from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.pruning import without
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.subproblem import squares_of
+from pypsa_upgrade.solvers.base import Solver
 
 MOST_ENUMERATED = 300
 LOST = 1e3  # the strain of a bus without supply
@@ -28,12 +29,26 @@ DIVERGED = 1e6
 WIDER_LIMITS = (0.0, 0.02, 0.1, 0.3, 0.7, 3.0)
 
 
-def with_some_dispatch(problem: Problem, clock: Clock) -> Study | None:
+def nearest(problem: Problem, solver: Solver) -> tuple[Study, Bools, list[Breach]]:
+    """The plan nearest to holding, the study that it is judged in, and what stays broken."""
+    study, built, clock = problem.study, problem.study.nothing, solver.clock
+    breaches = _lost_for_good(study)
+    with suppress(OutOfTime):
+        if judged := (_with_some_dispatch(problem, clock) if problem.dispatch else study):
+            check = FeasibilityCheck(judged, clock)
+            study, breaches = judged, check.breaches(built)
+            closest = _closest_plan(check, Rules(replace(problem, study=study), solver))
+            built, breaches = closest, study.breaches(closest, check.watched)
+            breaches = check.breaches_in(built, study.cases())
+    return study, built, breaches
+
+
+def _with_some_dispatch(problem: Problem, clock: Clock) -> Study | None:
     """The study with a dispatch that suits limits as little wider as will do."""
     for margin in WIDER_LIMITS:
-        relaxation = Relaxation(problem, margin)
+        relaxation = Relaxation(problem, clock, margin)
         relaxation.include(problem.study.cases(outages=False))
-        if not relaxation.impossible and (point := relaxation.strengthen(clock)) is not None:
+        if not relaxation.impossible and (point := relaxation.strengthen()) is not None:
             study = operated(problem, problem.built(point), point, squares_of(relaxation))
             # A set point is held inside its own band, so that the rest of the grid takes the blame.
             return replace(study, grids=[_with_set_points_in_band(grid) for grid in study.grids])
@@ -47,7 +62,7 @@ def _with_set_points_in_band(grid: Grid) -> Grid:
     )
 
 
-def lost_for_good(study: Study) -> list[Breach]:
+def _lost_for_good(study: Study) -> list[Breach]:
     """The loads that no candidate connects, whatever the dispatch."""
     lost = []
     for situation in study.cases():
@@ -61,11 +76,9 @@ def lost_for_good(study: Study) -> list[Breach]:
     return lost
 
 
-def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
+def _closest_plan(check: FeasibilityCheck, rules: Rules) -> Bools:
     """The least total weighted excess that the rules allow, and then the least cost."""
-    check = FeasibilityCheck(study)
-    local = LocalSearch(check, rules, clock)
-    check.breaches(study.nothing)
+    study, local = check.study, LocalSearch(check, rules, check.clock)
     few = count_plans(study.site, ~study.nothing) <= MOST_ENUMERATED
     small = count_cases(study.cases()) <= 50
     cases = study.cases() if small else check.watched
@@ -73,7 +86,7 @@ def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
     def rank(built: Bools) -> tuple[bool, float, float]:
         strain = sum(
             DIVERGED if b.kind == CONVERGENCE else min(b.excess * WEIGHT.get(b.kind, 1), LOST)
-            for b in study.breaches(built, cases)
+            for b in check.breaches_in(built, cases)
         )
         return not rules.allow(built), round(strain, 6), float(rules.cost @ built)
 
@@ -86,14 +99,12 @@ def closest_plan(study: Study, rules: Rules, clock: Clock) -> Bools:
             yield local.repair(local.strongest())
 
     best, best_rank = study.nothing, rank(study.nothing)
-    for built in itertools.takewhile(lambda _: not clock.overdue, starts()):
-        if (new := rank(built)) < best_rank:
-            best, best_rank = built, new
-    for candidate in sorted(
-        np.flatnonzero(best).tolist(), key=lambda candidate: -rules.cost[candidate]
-    ):
-        if few or clock.overdue:
-            break
-        if (new := rank(without(best, candidate))) < best_rank:
-            best, best_rank = without(best, candidate), new
+    with suppress(OutOfTime):
+        for built in starts():
+            if (new := rank(built)) < best_rank:
+                best, best_rank = built, new
+        dearest_first = sorted(np.flatnonzero(best).tolist(), key=lambda at: -rules.cost[at])
+        for candidate in [] if few else dearest_first:
+            if (new := rank(without(best, candidate))) < best_rank:
+                best, best_rank = without(best, candidate), new
     return best

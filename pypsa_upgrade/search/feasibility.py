@@ -1,8 +1,9 @@
 """The check of a plan with fixed injections, which learns the cases that matter."""
 
 from pypsa_upgrade.arrays import Bools
+from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.physics.limits import SUPPLY
-from pypsa_upgrade.physics.study import Breach, Cases, Study
+from pypsa_upgrade.physics.study import Breach, Cases, Study, breaches_in, worst_of
 
 NEW_CASES = 6  # taken on at a time
 
@@ -12,8 +13,8 @@ def count_cases(cases: Cases) -> int:
 
 
 class FeasibilityCheck:
-    def __init__(self, study: Study, watched: Cases | None = None) -> None:
-        self.study = study
+    def __init__(self, study: Study, clock: Clock, watched: Cases | None = None) -> None:
+        self.study, self.clock = study, clock
         self.watched: Cases = watched if watched is not None else {}
         self._cases = study.cases()
         self._sound: set[bytes] = set()
@@ -26,12 +27,21 @@ class FeasibilityCheck:
         """Broken limits in the watched cases. None at all means that every case holds."""
         if built.tobytes() in self._sound:
             return []
-        found = self.study.breaches(built, self.watched)
+        found = self.breaches_in(built, self.watched)
         if not found and self.watched_count < count_cases(self._cases):
-            found = self.watch(self.study.breaches(built, self._cases))
+            found = self.watch(self.breaches_in(built, self._cases))
         if not found:
             self._sound.add(built.tobytes())
         return found
+
+    def breaches_in(self, built: Bools, cases: Cases) -> list[Breach]:
+        """As `Study.breaches`, but it gives up once even the grace is over."""
+        found: list[Breach] = []
+        for flow in self.study.flows(built, cases):
+            if self.clock.overdue:
+                raise OutOfTime
+            found += breaches_in(*flow, worst_only=True)
+        return worst_of(found)
 
     def watch(self, breaches: list[Breach]) -> list[Breach]:
         """Take on the worst of these cases. Returns the breaches in watched ones, and of supply."""

@@ -5,18 +5,33 @@ its check is cut off, and repaired into a sound one. Bound and incumbent meet at
 """
 
 import itertools
+from contextlib import suppress
 
+from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.search import strategy
 from pypsa_upgrade.search.state import Search
 
 
 def run(search: Search, rounds: int | None = None) -> None:
+    with suppress(OutOfTime):
+        _open(search)
+        _iterate(search, rounds)
+    search.prove_from_master()
+
+
+def _open(search: Search) -> None:
     progress = search.progress
-    strategy.choose(search).injections.start(search)
+    with suppress(OutOfTime):  # a first plan is worth the grace after the limit
+        strategy.choose(search).injections.start(search)
     for step in strategy.choose(search).opening:
         search.prove_from_master()
-        if not progress.done:
-            step(search)
+        if progress.settles(progress.bound) or (progress.done and progress.incumbent):
+            break
+        step(search)
+
+
+def _iterate(search: Search, rounds: int | None) -> None:
+    progress = search.progress
     for _ in itertools.islice(itertools.count(), rounds):
         search.prove_from_master()
         chosen = strategy.choose(search)
@@ -30,4 +45,3 @@ def run(search: Search, rounds: int | None = None) -> None:
                 failed = chosen.injections.check_and_cut(search, solution)
                 if failed and solution is proposals[0]:
                     chosen.repair(search, solution)
-    search.prove_from_master()

@@ -1,10 +1,12 @@
 """The search behind `method="miqcqp"`: the solver's own, with a start and valid cuts."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_upgrade.arrays import Floats, Ints
+from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
 from pypsa_upgrade.problem.problem import Problem
@@ -41,18 +43,24 @@ class QcqpSearch:
             solver,
         )
         self.cuts, self.rules = cuts, Rules(problem, solver)
-        self.relaxation = Relaxation(problem, flows=True)
+        self.relaxation = Relaxation(problem, progress.clock, flows=True)
         self.program = self.relaxation.program
         self.check = FeasibilityCheck(
-            problem.study, {s: list(rows) for s, rows in formulation.states.items()}
+            problem.study, progress.clock, {s: list(rows) for s, rows in formulation.states.items()}
         )
         self.tolerance = 1e-6 if problem.dispatch is None else ROW_TOLERANCE
         self._linked: set[int] = set()
 
     def run(self, ac_columns: Ints, as_built: bool) -> None:
         """`as_built`: the user has put no row, bound or price on the AC columns."""
-        progress = self.progress
         rounds = self._quick_rounds(ac_columns)
+        with suppress(OutOfTime):
+            self._solve(rounds, as_built)
+        if as_built and rounds.incumbent and not self.progress.incumbent:
+            self.progress.offer(rounds.incumbent)  # it holds, even if the solver never saw it
+
+    def _solve(self, rounds: Progress, as_built: bool) -> None:
+        progress = self.progress
         quick = rounds.incumbent
         self._include(quick.check.watched if quick else {})
         start = (
@@ -132,7 +140,7 @@ class QcqpSearch:
             {s: list(r) for s, r in self.formulation.states.items()}
         ):
             self._link_hulls()
-            self.relaxation.strengthen(self.progress.clock)
+            self.relaxation.strengthen()
         return added
 
     def _link_hulls(self) -> None:

@@ -1,9 +1,11 @@
 """Leave out upgrades that nothing needs, and note what breaks without each of the others."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
-from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.progress import Incumbent
@@ -31,23 +33,25 @@ def pruned(
         key=rules.cost.__getitem__,
         reverse=int(built.sum()) < LONG_PLAN,
     )
-    while queue and queue[0] not in reasons and not clock.overdue:
-        candidate = queue.pop(0)
-        breaches = check.breaches(fewer := without(built, candidate))
-        lighter = None if breaches else rules.complete(fewer)
-        if lighter is not None and cost @ lighter <= cost @ solution:
-            built, solution, reasons = fewer, lighter, {}
-        else:
-            reasons[candidate] = breaches[0] if breaches else None
-            queue.append(candidate)
+    with suppress(OutOfTime):
+        while queue and queue[0] not in reasons and not clock.overdue:
+            candidate = queue.pop(0)
+            breaches = check.breaches(fewer := without(built, candidate))
+            lighter = None if breaches else rules.complete(fewer)
+            if lighter is not None and cost @ lighter <= cost @ solution:
+                built, solution, reasons = fewer, lighter, {}
+            else:
+                reasons[candidate] = breaches[0] if breaches else None
+                queue.append(candidate)
     return Incumbent(built, solution, check, reasons)
 
 
 def explained(found: Incumbent, clock: Clock) -> dict[int, Breach | None]:
     """The reason for each upgrade that there is time to examine."""
     reasons = dict(found.reasons)
-    for candidate in np.flatnonzero(found.built).tolist():
-        if candidate not in reasons and not clock.overdue:
-            breaches = found.check.breaches(without(found.built, candidate))
-            reasons[candidate] = breaches[0] if breaches else None
+    with suppress(OutOfTime):
+        for candidate in np.flatnonzero(found.built).tolist():
+            if candidate not in reasons and not clock.overdue:
+                breaches = found.check.breaches(without(found.built, candidate))
+                reasons[candidate] = breaches[0] if breaches else None
     return reasons

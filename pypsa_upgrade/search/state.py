@@ -31,8 +31,8 @@ class Search:
         self.problem, self.progress, self.solvers = problem, progress, solvers
         self.study, self.clock = problem.study, progress.clock
         self.rules = Rules(problem, solvers.radial)
-        self.check = FeasibilityCheck(self.study)
-        self.master = Relaxation(problem)
+        self.check = FeasibilityCheck(self.study, self.clock)
+        self.master = Relaxation(problem, self.clock)
         self.subproblems: dict[bytes, Subproblem] = {}
         # What the master was at each solve, and at one that left nothing to try.
         self.solved_at: list[Hashable] = []

@@ -31,7 +31,7 @@ def offer_dispatch(
 ) -> list[Breach]:
     """Check a dispatch by power flow and offer it if it holds. Failing cases become watched."""
     built = problem.built(solution)
-    check = FeasibilityCheck(operated(problem, built, solution, squares), watched)
+    check = FeasibilityCheck(operated(problem, built, solution, squares), progress.clock, watched)
     if not (breaches := check.breaches(built)):
         progress.offer(Incumbent.of(problem, solution, check))
     return breaches
@@ -55,7 +55,7 @@ class Subproblem:
     def pursue(self, progress: Progress, solver: Solver) -> list[Breach]:
         """Take the next look. Returns any supply that the plan turns out to lose."""
         known, breaches = count_cases(self.cases), []
-        model = Relaxation(self.problem, margin=0, only=self.built)
+        model = Relaxation(self.problem, progress.clock, margin=0, only=self.built)
         model.include(self.cases)
         point = (
             self._global_look(model, progress, solver)
@@ -78,9 +78,7 @@ class Subproblem:
         return lost
 
     def _first_look(self, model: Relaxation, progress: Progress) -> Floats | None:
-        point = (
-            None if model.impossible else model.strengthen(progress.clock, depth=1e-5, rounds=25)
-        )
+        point = None if model.impossible else model.strengthen(depth=1e-5, rounds=25)
         if model.impossible:
             self.bound, self.finished = np.inf, True
         if point is None:

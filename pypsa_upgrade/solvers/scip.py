@@ -11,6 +11,7 @@ import pyscipopt
 from pyscipopt.scip import Expr, ExprCons, Term
 
 from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.solvers.base import UNBOUNDED, Outcome, Request, Solver
 from pypsa_upgrade.solvers.program import Program
@@ -32,7 +33,10 @@ def _side(value: float) -> float | None:
 
 
 def _loaded(
-    program: Program, columns: Sequence[str] | None = None, rows: Sequence[str] | None = None
+    program: Program,
+    clock: Clock,
+    columns: Sequence[str] | None = None,
+    rows: Sequence[str] | None = None,
 ) -> tuple[Any, list[Any]]:
     model = pyscipopt.Model()
     model.hideOutput()
@@ -48,6 +52,7 @@ def _loaded(
     block, width = program.rows(), program.width
     linear, quadratic = block.terms.linear(width), block.terms.quadratic(width)
     for at, (low, high) in enumerate(zip(block.lower.tolist(), block.upper.tolist(), strict=True)):
+        clock.require_time()
         span = slice(linear.indptr[at], linear.indptr[at + 1])
         terms = dict(zip([alone[i] for i in linear.indices[span]], linear.data[span], strict=True))
         for entry in range(quadratic.indptr[at], quadratic.indptr[at + 1]):
@@ -59,7 +64,7 @@ def _loaded(
 
 def write(program: Program, path: Path, columns: Sequence[str], rows: Sequence[str]) -> None:
     """In the format that the path's suffix names."""
-    _loaded(program, columns, rows)[0].writeProblem(str(path), verbose=False)
+    _loaded(program, Clock(), columns, rows)[0].writeProblem(str(path), verbose=False)
     if path.suffix == ".mps":  # SCIP writes a square as two halves, which Gurobi rejects
         halves = re.compile(r"^( +(\S+) +\2 +)(\S+) *\n\1\3 *$", re.MULTILINE)
         path.write_text(halves.sub(lambda m: f"{m[1]}{2 * float(m[3])!r}", path.read_text()))
@@ -99,7 +104,10 @@ def _bound(model: Any) -> float:
 
 class Scip(Solver):
     def _solve(self, program: Program, request: Request) -> Outcome:
-        model, x = _loaded(program)
+        try:
+            model, x = _loaded(program, self.clock)
+        except OutOfTime:
+            return Outcome(-np.inf, False)
         settings = {
             "limits/gap": request.gap,
             "limits/time": min(self.clock.remaining, 1e20),

@@ -52,12 +52,12 @@ def admits(relaxation, built):
 @pytest.mark.parametrize("seed", [*range(8), *soaked(8, 9, 10, 11)])
 def test_relaxation_admits_every_sound_plan_after_learning_from_the_others(seed, meshed):
     problem, sound, failing = sorted_plans(seed, meshed)
-    relaxation = Relaxation(problem)
+    relaxation = Relaxation(problem, Clock())
     relaxation.include(problem.study.cases())
     for built, breaches in failing[::3]:
         relaxation.learn(built, breaches)
     if not relaxation.impossible:
-        relaxation.strengthen(Clock())
+        relaxation.strengthen()
     assert all(admits(relaxation, built) for built in sound[:12] + sound[12::7])
     if not relaxation.hulls:  # a radial cut is exact at the plan that it came from
         assert not any(admits(relaxation, built) for built, _ in failing[::9])
@@ -87,9 +87,9 @@ def test_reductions_for_larger_meshes_keep_every_sound_plan_or_its_twin(seed, st
     candidates = pd.concat([candidates, twin], ignore_index=True)
     n.upgrade.add_candidates(candidates)
     problem = Planning(toolbox_for(n), Scope()).problem()
-    study, relaxation = problem.study, Relaxation(problem)
+    study, relaxation = problem.study, Relaxation(problem, Clock())
     relaxation.include(study.cases())
-    relaxation.strengthen(Clock())
+    relaxation.strengthen()
     assert (relaxation.hulls[0].deviation >= 0).any()
     plans = [candidates.index.isin(labels) for labels in all_plans(candidates)[::5]]
     sound = [built for built in plans if not study.breaches(built, study.cases())]

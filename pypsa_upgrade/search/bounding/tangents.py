@@ -6,7 +6,7 @@ from pypsa_upgrade.search.state import Search
 def run(search: Search) -> None:
     if len(search.master.hulls) > search.hulls_with_tangents:
         search.hulls_with_tangents = len(search.master.hulls)
-        search.master.strengthen(search.clock)
+        search.master.strengthen()
         search.prove_from_master()
 
 

@@ -12,6 +12,6 @@ def repair(search: Search, solution: Floats) -> None:
     built = search.problem.built(solution)
     study = operated(search.problem, built, solution, squares_of(search.master))
     watched = {situation: list(rows) for situation, rows in search.check.watched.items()}
-    local = LocalSearch(FeasibilityCheck(study, watched), search.rules, search.clock)
+    local = LocalSearch(FeasibilityCheck(study, search.clock, watched), search.rules, search.clock)
     if search.rules.allow(repaired := local.repair(built)):
         search.set_aside(repaired, search.check.watched)
