@@ -15,6 +15,7 @@ from pypsa_upgrade.candidates import table as candidates
 from pypsa_upgrade.candidates.catalogue import catalogue
 from pypsa_upgrade.candidates.price_list import read_candidates
 from pypsa_upgrade.candidates.rules import Rule, as_list, rule_on
+from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
@@ -157,7 +158,10 @@ class UpgradeAccessor:
         with effort.clock.catching_interrupts():
             planning = Planning(self._toolbox, scope)
             if method == "miqcqp":
-                planning.add_qcqp(every_snapshot=extra_functionality is not None)
+                try:
+                    planning.add_qcqp(extra_functionality is not None, effort.clock)
+                except OutOfTime:
+                    return planning.unsolved(self._toolbox, effort)
             with self._showing(planning.model):
                 return self._solve(planning, effort, extra_functionality)
 

@@ -43,6 +43,16 @@ class Clock:
         if self.expired:
             raise OutOfTime
 
+    @contextmanager
+    def share(self, fraction: float) -> Iterator[None]:
+        """Inside, time ends once this fraction of what remains is spent."""
+        held = (1 - fraction) * self.remaining if self.limit < float("inf") else 0.0
+        self.reserved += held
+        try:
+            yield
+        finally:
+            self.reserved -= held
+
     def interrupt(self) -> None:
         if self.interrupted_at is None:
             self.interrupted_at = self.elapsed

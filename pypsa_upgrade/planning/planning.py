@@ -10,6 +10,7 @@ from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.candidates import store
 from pypsa_upgrade.candidates.rules import define_upgrades
 from pypsa_upgrade.candidates.table import checked
+from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.limits import TOLERANCE
 from pypsa_upgrade.physics.study import INTACT, Situation, Study
@@ -49,13 +50,13 @@ class Planning:
         self.build = define_upgrades(self.model, self.candidates, study.site, stored.rules)
         self.qcqp: Qcqp | None = None
 
-    def add_qcqp(self, every_snapshot: bool) -> None:
+    def add_qcqp(self, every_snapshot: bool, clock: Clock | None = None) -> None:
         """Outages, and snapshots left out here, join when a plan fails in them."""
         cases = self.study.cases(outages=False)
         if not (every_snapshot or self.scope.free):
             worst = self.study.breaches(self.study.nothing, cases)
             cases = {worst[0].situation: [worst[0].row]} if worst else {Situation(0, INTACT): [0]}
-        self.qcqp = Qcqp(self.model, self.problem(), cases)
+        self.qcqp = Qcqp(self.model, self.problem(), cases, clock or Clock())
 
     def problem(self) -> Problem:
         program = linopy_bridge.program_of(self.model)
@@ -86,6 +87,12 @@ class Planning:
         plan = self._plan(toolbox, problem, progress, effort, before)
         logger.info("%s (%.1f s)", plan._headline(), plan.seconds)
         return plan
+
+    def unsolved(self, toolbox: Toolbox, effort: Effort) -> Plan:
+        """For when the time ran out before the model stood."""
+        problem = self.problem()
+        progress = Progress(problem.program, effort.clock, effort.gap)
+        return self._plan(toolbox, problem, progress, effort, None)
 
     def _profiles(self, toolbox: Toolbox, study: Study, built: Bools) -> results.Profiles:
         grid = study.grids[0]

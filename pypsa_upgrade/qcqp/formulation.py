@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
+from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Cases, Situation
 from pypsa_upgrade.problem.nodes import Case
 from pypsa_upgrade.problem.problem import Problem
@@ -16,12 +17,15 @@ from pypsa_upgrade.solvers.terms import Terms, cross_product
 ENDS = (0, 1)
 
 
-def define_cases(net: Network, rows: Ints, intact: dict[int, State]) -> dict[int, State]:
+def define_cases(
+    net: Network, rows: Ints, intact: dict[int, State], clock: Clock
+) -> dict[int, State]:
     """The whole model, for these snapshots of one network. The binaries `a` are the problem's."""
     z = variable_voltage(net, rows)
     y = variable_flow(net, rows)
     states = {row: State(z[at], y[at]) for at, row in enumerate(rows.tolist())}
     for row, state in states.items():
+        clock.require_time()
         case = Snapshot(net, row, state)
         constraint_voltage(case)
         constraint_reference(case)
@@ -46,7 +50,7 @@ class Formulation:
         states = {situation: dict(rows) for situation, rows in self.states.items()}
         return Formulation(self.problem, list(self.variables), states)
 
-    def include(self, program: Program, cases: Cases) -> bool:
+    def include(self, program: Program, cases: Cases, clock: Clock | None = None) -> bool:
         """Add the cases that are not in yet; whether there were any."""
         before = len(self.variables)
         for situation, rows in cases.items():
@@ -54,7 +58,7 @@ class Formulation:
             if new := [row for row in rows if row not in states]:
                 net = Network(self.problem, program, situation)
                 intact = self.states.get(situation._replace(outage=INTACT), {})
-                states |= define_cases(net, np.array(new), intact)
+                states |= define_cases(net, np.array(new), intact, clock or Clock())
                 self.variables += net.variables
         return len(self.variables) > before
 

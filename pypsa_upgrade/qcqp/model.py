@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Cases
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.formulation import Formulation
@@ -19,12 +20,13 @@ from pypsa_upgrade.solvers.terms import LINEAR
 
 
 class Qcqp:
-    def __init__(self, model: linopy.Model, problem: Problem, cases: Cases) -> None:
+    def __init__(self, model: linopy.Model, problem: Problem, cases: Cases, clock: Clock) -> None:
         self.model, self.problem = model, problem
         self.formulation = Formulation(problem)
         added = Program()
         first = len(added.add_columns(np.zeros(linopy_bridge.width_of(model)), 0.0))
-        self.formulation.include(added, cases)
+        with clock.share(1 / 3):  # handing the rows to linopy takes longer than making them
+            self.formulation.include(added, cases, clock)
         self.columns = np.arange(first, added.width)
         for name, columns, snapshots, elements in self.formulation.variables:
             coords = [snapshots.rename("snapshot"), elements]

@@ -103,14 +103,11 @@ class QcqpSearch:
         ]
         program.fix(ac_columns, 0.0)
         progress = Progress(program, clock, self.progress.target_gap)
-        clock.reserved += (share := clock.remaining / 2 if np.isfinite(clock.limit) else 0)
-        try:
+        with clock.share(1 / 2):
             solvers = [solver_named(name, {}, clock) for name in ("highs", "scip", "scip")]
             search = Search(replace(self.problem, program=program), progress, Solvers(*solvers))
             search.node_limit = START_NODES
             loop.run(search, START_ROUNDS)
-        finally:
-            clock.reserved -= share
         return progress
 
     def _completed(self, quick: Incumbent, as_built: bool) -> Floats | None:
@@ -135,7 +132,7 @@ class QcqpSearch:
         return None
 
     def _include(self, cases: Cases) -> bool:
-        added = self.formulation.include(self.program, cases)
+        added = self.formulation.include(self.program, cases, self.progress.clock)
         if self.cuts and self.relaxation.include(
             {s: list(r) for s, r in self.formulation.states.items()}
         ):
