@@ -1,0 +1,59 @@
+"""What a solver says is checked, and its settings prove nothing that they should not."""
+
+import numpy as np
+import pytest
+from grids import chain
+
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.search.strategy import bounds_only
+from pypsa_upgrade.solvers.duality import dual_bound
+from pypsa_upgrade.solvers.linear import LinearRelaxation
+from pypsa_upgrade.solvers.program import Program
+from pypsa_upgrade.solvers.terms import Terms
+
+
+def covering(demand, price=1.0):
+    """min price (2 x + 3 y) with x + y >= demand, each from 0 to 1."""
+    program = Program()
+    columns = program.add_columns(np.zeros(2), 1.0, cost=price * np.array([2.0, 3.0]))
+    program.add("demand", Terms.of(columns[None]), lower=demand)
+    return program
+
+
+@pytest.mark.parametrize("price", [1e-9, 1, 1e15])
+def test_linear_bound_is_the_optimum_and_never_above_it(price):
+    relaxed = LinearRelaxation(covering(1.5, price), Clock())
+    assert relaxed.minimise() == pytest.approx([1, 0.5])
+    assert 3.5 * (1 - 1e-9) <= relaxed.bound / price <= 3.5
+
+
+def test_infeasibility_is_proven_by_a_ray():
+    relaxed = LinearRelaxation(covering(2.5), Clock())
+    assert relaxed.minimise() is None
+    assert relaxed.bound == np.inf
+
+
+@pytest.mark.parametrize("price", np.linspace(-5, 9, 8))
+def test_wrong_prices_give_a_weak_bound_and_never_a_false_one(price):
+    program = covering(1.5)
+    rows, box = program.rows(), (program.lower, program.upper)
+    sides, prices = (rows.lower, rows.upper), np.array([price])
+    assert dual_bound(program.cost, rows.terms.linear(2), sides, box, prices) <= 3.5
+    assert dual_bound(np.zeros(2), rows.terms.linear(2), sides, box, prices) <= 0
+
+
+def test_highs_may_change_its_number_of_threads():
+    n = chain("pypsa")
+    for threads in (1, 3, 2):
+        plan = n.upgrade.optimize(solver_options={"threads": threads})
+        assert (plan.status, plan.cost) == ("optimal", 10)
+
+
+@pytest.mark.parametrize(("solver", "option"), [("highs", "objective_bound"), ("gurobi", "Cutoff")])
+def test_users_cutoff_below_the_optimum_proves_no_infeasibility(solver, option):
+    if solver == "gurobi":
+        pytest.importorskip("gurobipy")
+    with bounds_only():
+        plan = chain("pypsa").upgrade.optimize(solver_name=solver, solver_options={option: 1.0})
+    assert plan.status != "infeasible"
+    assert plan.bound <= 10
