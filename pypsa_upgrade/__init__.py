@@ -11,11 +11,13 @@ from pypsa_upgrade.accessor import UpgradeAccessor
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.fleet import plan_many
 from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.toolboxes.pypsa import allow_clustering
 
 __all__ = ["Plan", "UpgradeError", "plan_many"]
 
 # Neither toolbox has a plugin registry; a class property works on both.
 pypsa.Network.upgrade = property(UpgradeAccessor)
+allow_clustering()
 if find_spec("pandapower") is not None:
     import pandapower
 

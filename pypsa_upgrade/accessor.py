@@ -10,11 +10,11 @@ from typing import Any, Literal
 import linopy
 import pandas as pd
 
-from pypsa_upgrade.candidates import store
-from pypsa_upgrade.candidates import table as candidates
+from pypsa_upgrade.candidates import following, offers, store
 from pypsa_upgrade.candidates.catalogue import catalogue
 from pypsa_upgrade.candidates.price_list import read_candidates
 from pypsa_upgrade.candidates.rules import Rule, as_list, rule_on
+from pypsa_upgrade.candidates.table import column_types
 from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
@@ -47,8 +47,10 @@ class UpgradeAccessor:
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """A copy of the stored candidates."""
-        return store.load(self._toolbox).candidates
+        """A copy of the stored candidates. `name` is None where the element is gone."""
+        table = following.followed(store.load(self._toolbox), self._toolbox)
+        following.warn_of_lost_candidates(table, self._toolbox)
+        return table
 
     @property
     def rules(self) -> pd.DataFrame:
@@ -56,24 +58,24 @@ class UpgradeAccessor:
         return pd.DataFrame(store.load(self._toolbox).rules, columns=list(Rule._fields))
 
     def add_candidates(
-        self, table: pd.DataFrame | str | PathLike[str], *, replace: bool = False
+        self,
+        table: pd.DataFrame | str | PathLike[str],
+        *,
+        replace: bool = False,
+        encoding: str | None = None,
     ) -> None:
         """Store options on the network, from a DataFrame or a CSV or xlsx file.
 
-        With `replace`, the stored candidates and their rules are dropped first.
+        With `replace`, the stored candidates and their rules are dropped first. `encoding` is
+        the code page of a CSV file, such as "cp1250".
         """
         toolbox, file_rows = self._toolbox, None
         if isinstance(table, str | PathLike):
-            table, file_rows = read_candidates(Path(table), candidates.column_types(toolbox))
-        stored = None if replace else store.load(toolbox)
-        new = candidates.checked(
-            table, toolbox, stored.candidates.index if stored else None, file_rows
+            table, file_rows = read_candidates(Path(table), column_types(toolbox), encoding)
+        stored = store.NOTHING if replace else store.load(toolbox)
+        writing.write_candidates(
+            toolbox, offers.extended(stored, table, toolbox, file_rows), replace
         )
-        candidates.warn_of_idle_options(new, toolbox)
-        if stored and len(stored.candidates):
-            both = pd.concat([stored.candidates.astype(object), new.astype(object)])
-            new = candidates.checked(both, toolbox)
-        writing.write_stored(toolbox, store.Stored(new, stored.rules if stored else []))
 
     def catalogue(
         self,
@@ -110,12 +112,12 @@ class UpgradeAccessor:
 
     def clear_rules(self) -> None:
         """Drop every stored rule."""
-        writing.write_stored(self._toolbox, store.Stored(self.candidates, []))
+        writing.write_rules(self._toolbox, store.load(self._toolbox), [])
 
     def _add_rule(self, kind: str, labels: Any, limit: float | None = None) -> None:
         stored = store.load(self._toolbox)
-        stored.rules.append(rule_on(stored.candidates, kind, labels, limit))
-        writing.write_stored(self._toolbox, stored)
+        rule = rule_on(stored.candidates, kind, labels, limit)
+        writing.write_rules(self._toolbox, stored, [*stored.rules, rule])
 
     def check(
         self,

@@ -62,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("grid", type=Path, metavar="GRID", help=FORMATS)
         add("--load-cases", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
+        add("--encoding", metavar="NAME", help="the code page of CSV files, such as cp1250")
         add("--outages", nargs="+", metavar="OUTAGE", help="n-1, or branches such as line:3")
         add(
             "--outage-loading-percent",
@@ -150,7 +151,7 @@ def _messages() -> Iterator[None]:
 def _scope(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     snapshots, outages = None, arguments.outages
     if arguments.load_cases:
-        network, snapshots = with_load_cases(network, arguments.load_cases)
+        network, snapshots = with_load_cases(network, arguments.load_cases, arguments.encoding)
     if outages:
         every = [word.lower() for word in outages] == ["n-1"]
         outages = "n-1" if every else [tuple(word.split(":", 1)) for word in outages]
@@ -176,7 +177,9 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
             raise UpgradeError(
                 f"--candidates would drop the {rules} rules stored on the grid; leave it out"
             )
-        network.upgrade.add_candidates(arguments.candidates, replace=True)
+        network.upgrade.add_candidates(
+            arguments.candidates, replace=True, encoding=arguments.encoding
+        )
     elif network.upgrade.candidates.empty:
         raise UpgradeError("The grid has no stored candidates: give --candidates FILE")
     planned, scope = _scope(network, arguments)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pypsa_upgrade.candidates.transformers import fitted_in
 from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.toolboxes.base import KEYS, Toolbox
 
@@ -36,6 +37,7 @@ def catalogue(
     rows = [row for table in tables for row in table.to_dict("records")]
     table = pd.DataFrame(rows, columns=columns)
     table.index = pd.Index([f"{row['component']} {row['name']}: {row['option']}" for row in rows])
+    table = fitted_in(table, toolbox)
     return table.drop(columns=[c for c in columns[len(KEYS) :] if table[c].isna().all()])
 
 

@@ -10,12 +10,15 @@ from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.tables import read_table
 
 LABEL_HEADINGS = ["label", "candidate", "id", "index", "", "unnamed:_0"]
+NOTE_HEADINGS = ["remark", "note", "comment"]
 
 
-def read_candidates(path: Path, types: dict[str, type]) -> tuple[pd.DataFrame, list[int]]:
+def read_candidates(
+    path: Path, types: dict[str, type], encoding: str | None
+) -> tuple[pd.DataFrame, list[int]]:
     """The table, and the number of each row in the file."""
     numeric = {column.lower() for column, kind in types.items() if kind in (int, float)}
-    table = read_table(path, ["component", "name", "cost"], numeric, [])
+    table = read_table(path, ["component", "name", "cost"], numeric, ["name"], encoding)
     if table.empty:
         raise UpgradeError(f"Cannot read {path}: there is no row below the header")
     numbers = table.index.tolist()
@@ -31,9 +34,10 @@ def read_candidates(path: Path, types: dict[str, type]) -> tuple[pd.DataFrame, l
 
 
 def _label_heading(table: pd.DataFrame, known: list[str]) -> str | None:
-    """A column named as labels are, or a first one that is like no attribute."""
+    """A column named as labels are, or a full first one that is like no attribute."""
     first = table.columns[0]
     own = not difflib.get_close_matches(first, known) and table[first].is_unique
+    own = own and table[first].notna().all() and first.removesuffix("s") not in NOTE_HEADINGS
     return next(
         (h for h in LABEL_HEADINGS if h in table and h not in known), first if own else None
     )

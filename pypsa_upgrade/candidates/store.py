@@ -1,4 +1,7 @@
-"""Candidates and rules as they are kept on a network: one JSON text with a format version."""
+"""Candidates and rules as they are kept on a network: one JSON text with a format version.
+
+The text is cut into parts, since both toolboxes export an entry to one cell of a spreadsheet.
+"""
 
 import json
 from typing import Any, NamedTuple
@@ -9,32 +12,47 @@ from pypsa_upgrade.candidates.rules import Rule
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.toolboxes.base import KEYS, STORE, Toolbox
 
-VERSION = 1
+VERSION = 2
+PART = 30_000  # characters; a cell holds 32,767
+FENCE = "|"  # around each part, so that no reader takes it for a number or a formula
+
+
+class Anchor(NamedTuple):
+    """An element that has candidates, as it was when they were stored."""
+
+    component: str
+    name: Any
+    identity: str
+    buses: list[Any]
 
 
 class Stored(NamedTuple):
     candidates: pd.DataFrame
     rules: list[Rule]
+    notes: list[str]  # the columns that set nothing
+    anchors: list[Anchor]
 
 
-NOTHING = Stored(pd.DataFrame(columns=KEYS).astype({"cost": float}), [])
+NOTHING = Stored(pd.DataFrame(columns=KEYS).astype({"cost": float}), [], [], [])
 
 
 def load(toolbox: Toolbox) -> Stored:
-    text = toolbox.store.get(STORE)
-    if text is None:
-        return Stored(NOTHING.candidates.copy(), [])
+    """With the names that the elements had then; see `following`."""
+    entries = toolbox.store
+    if (text := entries.get(STORE)) is None:
+        return Stored(NOTHING.candidates.copy(), [], [], [])
     try:
-        data = json.loads(text) if isinstance(text, str) else text
-        version = data["version"]
+        head = json.loads(text) if isinstance(text, str) else text
+        version = head["version"]
+        if version == 1:
+            return _decoded(head | {"notes": [], "anchors": []})
         if version <= VERSION:
-            table = data["candidates"]
-            labels = pd.Index(table["labels"], name=table["label_name"])
-            candidates = pd.DataFrame(table["columns"], index=labels).astype({"cost": float})
-            return Stored(candidates, [Rule(**rule) for rule in data["rules"]])
+            parts = (entries[f"{STORE}_{at}"][1:-1] for at in range(head["parts"]))
+            return _decoded(json.loads("".join(parts)))
     except (ValueError, KeyError, TypeError) as error:
         raise UpgradeError(
-            f"The candidates stored on this network are damaged: {error!r}"
+            f"The candidates stored on this network are damaged or cut short ({error!r}): "
+            "add them again with replace=True"
         ) from error
     raise UpgradeError(
         f"The candidates on this network have format version {version}, and this release reads "
@@ -42,7 +60,17 @@ def load(toolbox: Toolbox) -> Stored:
     )
 
 
-def encode(stored: Stored) -> str:
+def _decoded(data: dict[str, Any]) -> Stored:
+    table = data["candidates"]
+    labels = pd.Index(table["labels"], name=table["label_name"])
+    notes = {note: pd.Series(table["columns"][note], labels, object) for note in data["notes"]}
+    candidates = pd.DataFrame(table["columns"] | notes, index=labels).astype({"cost": float})
+    rules = [Rule(**rule) for rule in data["rules"]]
+    return Stored(candidates, rules, data["notes"], [Anchor(*row) for row in data["anchors"]])
+
+
+def entries(stored: Stored) -> dict[str, str]:
+    """What `Toolbox.replace_store` takes."""
     table = stored.candidates
     columns: dict[str, Any] = {
         column: values.astype(object).where(values.notna(), None).tolist()
@@ -54,4 +82,9 @@ def encode(stored: Stored) -> str:
         "columns": columns,
     }
     rules = [rule._asdict() for rule in stored.rules]
-    return json.dumps({"version": VERSION, "candidates": candidates, "rules": rules})
+    text = json.dumps(stored._asdict() | {"candidates": candidates, "rules": rules})
+    parts = {
+        f"{STORE}_{at}": FENCE + text[start : start + PART] + FENCE
+        for at, start in enumerate(range(0, len(text), PART))
+    }
+    return {STORE: json.dumps({"version": VERSION, "parts": len(parts)})} | parts

@@ -1,19 +1,17 @@
 """Checks a table of candidates against a network, and brings it into one form."""
 
 import difflib
-import logging
 import math
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.errors import UpgradeError, listed, refuse
+from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.cells import folded
-from pypsa_upgrade.toolboxes.base import KEYS, Toolbox
-
-logger = logging.getLogger(__name__)
+from pypsa_upgrade.files.headings import mistake
+from pypsa_upgrade.toolboxes.base import KEYS, Tables, Toolbox
 
 SUBJECT = "Bad candidates"
 TRUTH = dict.fromkeys(["true", "yes", "1", "1.0", "wahr", "ja"], True) | dict.fromkeys(
@@ -22,39 +20,43 @@ TRUTH = dict.fromkeys(["true", "yes", "1", "1.0", "wahr", "ja"], True) | dict.fr
 EXPECTED = {float: "a finite number", int: "a whole number", bool: "true or false"}
 
 
+class Checked(NamedTuple):
+    options: pd.DataFrame
+    notes: pd.DataFrame
+    rebuilt: Tables  # each option's element
+
+
 def column_types(toolbox: Toolbox) -> dict[str, type]:
-    """Every column that a candidate table may have."""
-    line, transformer = (toolbox.attributes(component) for component in toolbox.upgradable)
-    return transformer | line | {"component": str, "name": str, "option": str, "cost": float}
+    """Every column of a candidate table that is no note."""
+    kinds = {a: k for c in reversed(toolbox.upgradable) for a, k in toolbox.attributes(c).items()}
+    return kinds | {"component": str, "name": str, "option": str, "cost": float}
 
 
-def checked(
-    table: Any, toolbox: Toolbox, taken: pd.Index | None = None, file_rows: list[int] | None = None
-) -> pd.DataFrame:
-    """A clean copy of the table, or one error that lists everything wrong with it."""
+def checked(table: Any, toolbox: Toolbox, taken: pd.Index, file_rows: list[int] | None) -> Checked:
+    """A user's table made clean, or one error that lists everything wrong with it."""
     if not isinstance(table, pd.DataFrame):
         raise UpgradeError(
             f"{SUBJECT}: give a DataFrame or a file's path, not {type(table).__name__}"
         )
     known, labels = column_types(toolbox), _labels(table.index)
     spellings = {folded(column): column for column in known}
-    table = table.rename(columns=lambda c: c if c in known else spellings.get(folded(c), c))
+    table = table.rename(columns=lambda c: c if c in known else spellings.get(folded(c), str(c)))
     missing = [column for column in ("component", "name", "cost") if column not in table]
     problems = [f"column {column!r} is missing" for column in missing]
     problems += [
         f"column {column!r} appears twice" for column in table.columns[table.columns.duplicated()]
     ]
-    problems += [_unknown("column", column, list(known)) for column in table if column not in known]
-    repeated = labels.duplicated() | labels.isin(taken if taken is not None else [])
-    hint = (
-        "; pass replace=True to drop the stored ones"
-        if taken is not None and labels.isin(taken).any()
-        else ""
-    )
-    problems += [f"label {label!r} is repeated{hint}" for label in labels[repeated].tolist()]
+    mistakes = _mistakes(table.columns, list(known), toolbox)
+    problems += filter(None, mistakes.values())
+    hint = "; pass replace=True to drop the stored ones" if labels.isin(taken).any() else ""
+    repeated = labels[labels.duplicated() | labels.isin(taken)]
+    problems += [f"label {label!r} is repeated{hint}" for label in repeated.tolist()]
     if missing or table.columns.has_duplicates:
         refuse(SUBJECT, problems)
-    rows = _Rows(table.loc[:, table.columns.isin(known)].reset_index(drop=True), toolbox)
+    notes = {c: pd.Series(list(map(_note, table[c])), labels, object) for c in mistakes}
+    rows = _Rows(table.drop(columns=list(notes)), toolbox)
+    if not any(mistakes.values()):
+        rows.require_changes(list(notes))
     names = [repr(label) for label in labels.tolist()]
     if file_rows is not None:
         own = not isinstance(table.index, pd.RangeIndex)
@@ -62,27 +64,36 @@ def checked(
             f"{row} ({name})" if own else str(row)
             for row, name in zip(file_rows, names, strict=True)
         ]
-    problems += [
-        f"row {names[at]}: {cause}" for at, cause in sorted(rows.problems, key=lambda p: p[0])
-    ]
-    refuse(SUBJECT, problems)
+    refuse(SUBJECT, problems + rows.problems_of(names))
+    rebuilt = {c: own.set_axis(labels[own.index]) for c, own in rows.rebuilt.items()}
+    return Checked(rows.clean.set_axis(labels), pd.DataFrame(notes, labels), rebuilt)
+
+
+def checked_again(options: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
+    """Options that were clean once, against the network as it is now."""
+    known, labels = column_types(toolbox), _labels(options.index)
+    rows = _Rows(options.loc[:, options.columns.isin(known)], toolbox)
+    problems = [f"the network has no column {c!r}" for c in options if c not in known]
+    refuse(SUBJECT, problems + rows.problems_of([repr(label) for label in labels.tolist()]))
     return rows.clean.set_axis(labels)
 
 
-def warn_of_idle_options(candidates: pd.DataFrame, toolbox: Toolbox) -> None:
-    for component, rows in toolbox.rebuilt_all(candidates).items():
-        today = toolbox.table(component).loc[candidates["name"][rows.index]].set_axis(rows.index)
-        before, after = (toolbox.electrical(component, table) for table in (today, rows))
-        same = ((before == after) | (before.isna() & after.isna())).all(axis=1)
-        if (
-            idle := same
-            | ~rows[toolbox.active_column].astype(bool) & ~today[toolbox.active_column].astype(bool)
-        ).any():
-            logger.warning(
-                "Candidate %s has no effect: it changes nothing, or leaves %s false.",
-                listed(rows.index[idle]),
-                toolbox.active_column,
-            )
+def _mistakes(headings: pd.Index, known: list[str], toolbox: Toolbox) -> dict[str, str | None]:
+    """For each unknown heading, what is wrong with it; None if it heads notes."""
+    unknown = [heading for heading in headings if heading not in known]
+    if not unknown:
+        return {}
+    wanted = [column for column in known if column not in KEYS or column not in headings]
+    native = {column for c in toolbox.upgradable for column in toolbox.native_columns(c)}
+    return {heading: mistake(heading, wanted, native) for heading in unknown}
+
+
+def _note(cell: Any) -> Any:
+    """As JSON keeps it."""
+    if pd.api.types.is_scalar(cell) and pd.isna(cell):
+        return None
+    cell = cell.item() if isinstance(cell, np.number | np.bool_) else cell
+    return cell if isinstance(cell, int | float) and math.isfinite(cell) else str(cell)
 
 
 def _labels(index: pd.Index) -> pd.Index:
@@ -124,7 +135,7 @@ class _Rows:
     """Converts every cell, and gathers problems by the row's position."""
 
     def __init__(self, table: pd.DataFrame, toolbox: Toolbox) -> None:
-        self.toolbox = toolbox
+        self.toolbox, table = toolbox, table.reset_index(drop=True)
         self.problems: list[tuple[int, str]] = []
         self.components = [toolbox.component_for(given) for given in table.component]
         self.attributes = {c: toolbox.attributes(c) for c in toolbox.upgradable}
@@ -136,17 +147,36 @@ class _Rows:
         for column in table.columns.drop(KEYS, errors="ignore"):
             columns[column] = list(self._attribute(table[column], column))
         self.clean = pd.DataFrame(columns).astype({"cost": float})
-        self._check_branches()
+        readable = self.clean.drop(index=[at for at, _ in self.problems])
+        self.rebuilt = toolbox.rebuilt_all(readable)
+        self._check_branches(readable)
+
+    def require_changes(self, notes: list[str]) -> None:
+        hint = f"; unknown column {', '.join(map(repr, notes))} is only a note" if notes else ""
+        unreadable = {at for at, cause in self.problems if " must be " in cause}
+        self.problems += [
+            (at, f"it sets no attribute, so it changes nothing{hint}")
+            for at in self.clean.index[self.clean.drop(columns=KEYS).isna().all(axis=1)]
+            if at not in unreadable
+        ]
+
+    def problems_of(self, names: list[str]) -> list[str]:
+        ordered = sorted(self.problems, key=lambda problem: problem[0])
+        return [f"row {names[at]}: {cause}" for at, cause in ordered]
 
     def _names(self, table: pd.DataFrame) -> Iterator[Hashable]:
-        branches = {c: set(self.toolbox.table(c).index) for c in self.toolbox.upgradable}
-        for at, (component, given) in enumerate(zip(self.components, table["name"], strict=True)):
-            name = self.toolbox.label_for(given, component)
+        labels = {c: set(self.toolbox.table(c).index) for c in self.toolbox.upgradable}
+        finders = {c: self.toolbox.finder(c) for c in self.toolbox.upgradable}
+        for at, (component, name) in enumerate(zip(self.components, table["name"], strict=True)):
             if component is None:
                 options = " or ".join(map(repr, self.toolbox.upgradable))
                 self.problems.append((at, f"component {table.component[at]!r} is not {options}"))
-            elif name not in branches[component]:
-                self.problems.append((at, f"the network has no {component} {name!r}"))
+            else:
+                try:
+                    if (name := finders[component](name)) not in labels[component]:
+                        self.problems.append((at, f"the network has no {component} {name!r}"))
+                except UpgradeError as error:
+                    self.problems.append((at, str(error)))
             yield name
 
     def _cells(self, values: Any, column: str, kind: type | None) -> Iterator[Any]:
@@ -182,19 +212,15 @@ class _Rows:
                     )
             yield value
 
-    def _check_branches(self) -> None:
+    def _check_branches(self, readable: pd.DataFrame) -> None:
         """Whether each option that is readable so far leaves a physical branch."""
-        readable = self.clean.drop(index=[at for at, _ in self.problems])
-        for component, rows in self.toolbox.rebuilt_all(readable).items():
-            for mask, cause in self.toolbox.faults(component, rows):
+        for component, rows in self.rebuilt.items():
+            for mask, cause in self.toolbox.faults(component, rows, readable["name"][rows.index]):
                 self.problems += [(at, cause) for at in rows.index[mask]]
-            if (
-                component == self.toolbox.transformer
-                and (column := self.toolbox.tap_column) in readable
-            ):
-                lowest, highest = self.toolbox.tap_range(rows)
-                position = readable[column].loc[rows.index].astype(float)
-                self.problems += [
-                    (at, f"{column} must be from {lowest[at]:g} to {highest[at]:g}")
-                    for at in rows.index[(position < lowest) | (position > highest)]
-                ]
+        options = readable[readable.component == self.toolbox.transformer]
+        for column, taps in (self.toolbox.tap_changers(options) if len(options) else {}).items():
+            position = options.reindex(columns=[column])[column].astype(float)
+            self.problems += [
+                (at, f"{column} must be from {taps.lowest[at]:g} to {taps.highest[at]:g}")
+                for at in options.index[(position < taps.lowest) | (position > taps.highest)]
+            ]

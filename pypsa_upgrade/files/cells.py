@@ -20,6 +20,7 @@ MOST_UNPACKED_BYTES = 200_000_000
 MOST_ROWS = 500_000
 MOST_COLUMNS = 200
 HEADER_WITHIN = 100  # rows from the top
+ADVICE = "name another code page with encoding= or --encoding"
 DELIMITERS = ",;\t|"
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,7 +45,7 @@ def folded(heading: object) -> str:
     )
 
 
-def read_cells(path: Path, required: list[str]) -> Cells:
+def read_cells(path: Path, required: list[str], encoding: str | None) -> Cells:
     """The table whose header has the required columns."""
     try:
         with path.open("rb") as file:
@@ -58,25 +59,32 @@ def read_cells(path: Path, required: list[str]) -> Cells:
             raise UpgradeError("it is an old or a protected Excel file; save it as xlsx or CSV")
         if data.startswith(b"PK\x03\x04"):
             return _from_workbook(data, required)
-        return _from_text(_decoded(data, path), required)
+        return _from_text(_decoded(data, path, encoding), required)
     except (UpgradeError, csv.Error) as error:
         raise UpgradeError(f"Cannot read {path}: {error}") from error
 
 
-def _decoded(data: bytes, path: Path) -> str:
-    encodings = [encoding for mark, encoding in MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
-        odd_zeros = data[1:200:2].count(0) > data[0:200:2].count(0)
-        encodings = ["utf-16-le" if odd_zeros else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+def _decoded(data: bytes, path: Path, stated: str | None) -> str:
+    """A byte-order mark tells the encoding, else the user, else the bytes."""
+    known = next((encoding for mark, encoding in MARKS if data.startswith(mark)), stated)
+    if known is None and b"\0" in data[:200]:
+        known = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    for encoding in ["utf-8", "cp1252"] if known is None else [known]:
         try:
             text = data.decode(encoding)
-        except UnicodeDecodeError:
+        except (LookupError, TypeError) as error:
+            raise UpgradeError(f"unknown encoding {encoding!r}; one is 'cp1250'") from error
+        except UnicodeError as error:
+            row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             continue
-        if encoding == "cp1252":
-            logger.warning("%s is not UTF-8, so it is read as Windows-1252.", path)
+        if encoding == "cp1252" and known is None:
+            logger.warning("%s is not UTF-8, so it is read as Windows-1252; %s.", path, ADVICE)
         return text.rstrip("\x1a\0")
-    raise UpgradeError("it is neither a workbook nor text in UTF-8, UTF-16 or Windows-1252")
+    if known is not None:
+        raise UpgradeError(f"row {row} is no text in {known}; {ADVICE}")
+    raise UpgradeError(
+        f"it is neither a workbook nor text in UTF-8, UTF-16 or Windows-1252 (row {row}); {ADVICE}"
+    )
 
 
 def _from_text(text: str, required: list[str]) -> Cells:

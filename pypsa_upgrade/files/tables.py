@@ -21,13 +21,13 @@ NUMBER = {
 
 
 def read_table(
-    path: Path, required: list[str], numeric: set[str] | None, text: list[str]
+    path: Path, required: list[str], numeric: set[str], text: list[str], encoding: str | None = None
 ) -> pd.DataFrame:
-    """Indexed by row number in the file. `numeric=None` tries every column not in `text`.
+    """Indexed by row number in the file. In `text` columns, a workbook's numbers become text.
 
     A cell that is no number is left as it is, for the caller to report.
     """
-    header, rows, delimiter = read_cells(path, required)
+    header, rows, delimiter = read_cells(path, required, encoding)
     width = max([len(header), *(len(cells) for _, cells in rows)])
     table = pd.DataFrame(
         [[_trimmed(cell) for cell in cells] + [None] * (width - len(cells)) for _, cells in rows],
@@ -43,8 +43,10 @@ def read_table(
             number = table.iloc[:, at].first_valid_index()
             problems.append(f"row {number} has a value in a column without a heading")
     refuse(f"Cannot read {path}", problems)
-    columns = [c for c in named if c not in text and (numeric is None or c in numeric)]
-    _read_numbers(table, columns, delimiter, path)
+    _read_numbers(table, [column for column in named if column in numeric], delimiter, path)
+    for column in text:
+        cells = [None if cell is None else str(cell) for cell in table[column]]
+        table[column] = pd.Series(cells, table.index, object)
     return table
 
 

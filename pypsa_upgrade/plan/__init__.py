@@ -32,6 +32,7 @@ class Subject:
     after: dict[str, pd.DataFrame]  # the same, of the upgraded rows
     buses: pd.DataFrame  # x, y, node, and the tightest v_min and v_max
     branches: pd.DataFrame  # start and end node, whether closed, and the tightest limit
+    notes: list[str] = field(default_factory=list)  # the candidates' columns that set nothing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,9 +114,13 @@ class Plan:
         return HEADLINES[self.status] + figures.get(self.status, ": " + ", ".join(parts))
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        keys = ["component", "name", "option", "cost"]
+        keys = ["component", "name", "option", "cost", *self._subject.notes]
         broken = self.violations.loc[:, (self.violations != "").any()]
-        tables = [("", self.upgrades[keys]), ("Closest plan", self.closest[keys])]
+        chosen = {"": self.upgrades, "Closest plan": self.closest}
+        tables = [
+            (title, rows[keys].fillna(dict.fromkeys(keys[4:], "")))
+            for title, rows in chosen.items()
+        ]
         return [(title, t) for title, t in [*tables, ("Limits that stay broken", broken)] if len(t)]
 
     def __repr__(self) -> str:

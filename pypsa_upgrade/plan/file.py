@@ -17,7 +17,7 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan, Subject
 
-FORMAT, VERSION = "pypsa_upgrade plan", 1
+FORMAT, VERSION = "pypsa_upgrade plan", 2  # 2 added notes, and compares what the toolbox computes
 
 
 def save(plan: Plan, path: str | PathLike[str]) -> None:

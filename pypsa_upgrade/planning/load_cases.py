@@ -9,6 +9,7 @@ import pandas as pd
 from pypsa_upgrade.candidates.price_list import labels_from
 from pypsa_upgrade.candidates.table import EXPECTED, converted
 from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.files.headings import mistake, warn_of_numbers
 from pypsa_upgrade.files.tables import read_table
 from pypsa_upgrade.toolboxes import toolbox_for
 from pypsa_upgrade.toolboxes.base import Series, Toolbox
@@ -16,14 +17,17 @@ from pypsa_upgrade.toolboxes.base import Series, Toolbox
 KEYS = ["snapshot", "component", "name"]
 
 
-def with_load_cases(network: Any, path: Path) -> tuple[Any, Any]:
+def with_load_cases(network: Any, path: Path, encoding: str | None = None) -> tuple[Any, Any]:
     """A network to plan and its `snapshots` argument. The given network is not changed."""
-    return toolbox_for(copy.deepcopy(network)).with_series(read_series(toolbox_for(network), path))
+    series = read_series(toolbox_for(network), path, encoding)
+    return toolbox_for(copy.deepcopy(network)).with_series(series)
 
 
-def read_series(toolbox: Toolbox, path: Path) -> Series:
+def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
     """Where the file is silent, an element keeps the value in its table."""
-    table = read_table(path, KEYS, None, KEYS)
+    varying = {a for component in toolbox.components for a in toolbox.varying(component)[1]}
+    table = read_table(path, KEYS, varying - set(KEYS), ["name"], encoding)
+    table = _without_notes(table, toolbox, path)
     if table.empty or table.drop(columns=KEYS).isna().all(axis=None):
         raise UpgradeError(f"Cannot read {path}: it sets no value")
     problems = [f"row {n}: its snapshot is missing" for n in table.index[table.snapshot.isna()]]
@@ -31,8 +35,13 @@ def read_series(toolbox: Toolbox, path: Path) -> Series:
     values: dict[tuple[str, str], dict[Any, dict[Any, Any]]] = {}
     for given, rows in table.groupby(table.component.astype(str), sort=False):
         component, kinds = toolbox.varying(str(given))
+        label_for = toolbox.finder(component)
         for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
-            name = toolbox.label_for(row["name"], component) if kinds else None
+            try:
+                name = label_for(row["name"])
+            except UpgradeError as error:
+                problems.append(f"row {number}: {error}")
+                continue
             if not kinds or name not in toolbox.table(component).index:
                 problems.append(f"row {number}: the network has no {given} {row['name']!r}")
                 continue
@@ -62,3 +71,16 @@ def read_series(toolbox: Toolbox, path: Path) -> Series:
         for (component, attribute), by_name in values.items()
         for static in [toolbox.table(component)[attribute]]
     }
+
+
+def _without_notes(table: pd.DataFrame, toolbox: Toolbox, path: Path) -> pd.DataFrame:
+    named = dict(toolbox.varying(str(given)) for given in table.component.unique())
+    wanted = [attribute for kinds in named.values() for attribute in kinds]
+    if not all(named.values()):  # the unknown component is the error to report
+        return table
+    native = {column for component in named for column in toolbox.native_columns(component)}
+    others = table.drop(columns=[*KEYS, *wanted], errors="ignore")
+    used = others.dropna(axis=1, how="all")
+    refuse(f"Bad load cases in {path}", filter(None, (mistake(h, wanted, native) for h in used)))
+    warn_of_numbers(used)
+    return table.drop(columns=others.columns)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.candidates import store
+from pypsa_upgrade.candidates.offers import on_offer
 from pypsa_upgrade.candidates.rules import define_upgrades
-from pypsa_upgrade.candidates.table import checked
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.limits import TOLERANCE
@@ -37,10 +37,9 @@ class Planning:
     def __init__(self, toolbox: Toolbox, scope: Scope) -> None:
         stored = store.load(toolbox)
         self.scope = scope
-        # Checked again, as the network may have changed since they were stored.
-        self.candidates = checked(stored.candidates, toolbox)
+        self.candidates, self.notes = on_offer(stored, toolbox)
         self.study = study = read_study(toolbox, self.candidates, scope)
-        self.before = writing.electrical_data(toolbox)
+        self.before = toolbox.electrical({})
         self.dispatch = None
         if scope.free:
             self.dispatch = toolbox.dispatch(
@@ -138,10 +137,11 @@ class Planning:
             writing.upgraded_data(toolbox, upgrades),
             results.bus_layout(study, toolbox.coordinates()),
             results.branch_layout(study, shown),
+            list(self.notes.columns),
         )
         return Plan(
             status=status,
-            upgrades=upgrades,
+            upgrades=upgrades.join(self.notes),
             cost=float(upgrades.cost.sum()) if best else np.nan,
             objective=progress.objective if best else np.nan,
             bound=progress.objective if progress.gap == 0 else float(progress.bound),
@@ -149,7 +149,7 @@ class Planning:
             seconds=effort.clock.elapsed,
             reasons=results.reason_table(study, built, reasons),
             violations=broken,
-            closest=self.candidates[shown & ~built],
+            closest=self.candidates[shown & ~built].join(self.notes),
             voltages_before=before.voltages,
             voltages_after=after.voltages,
             angles_after=after.angles,

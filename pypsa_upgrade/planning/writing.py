@@ -7,42 +7,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.candidates import store
-from pypsa_upgrade.candidates.table import checked
+from pypsa_upgrade.arrays import Bools
+from pypsa_upgrade.candidates import following, store
+from pypsa_upgrade.candidates.rules import Rule
+from pypsa_upgrade.candidates.table import checked_again
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.toolboxes.base import STORE, Toolbox, with_marks
+from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 
 logger = logging.getLogger(__name__)
 
 WRONG_NETWORK = "The plan was made for another network"
 
 
-def electrical_data(toolbox: Toolbox) -> dict[str, pd.DataFrame]:
-    components = toolbox.bus, *toolbox.upgradable
-    return {c: toolbox.electrical(c, toolbox.table(c)) for c in components}
-
-
-def upgraded_data(toolbox: Toolbox, upgrades: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def upgraded_data(toolbox: Toolbox, upgrades: pd.DataFrame) -> Tables:
     """The electrical data that these upgrades give their branches."""
-    return {
-        component: toolbox.electrical(component, rows).set_axis(
-            upgrades["name"][rows.index].tolist()
-        )
-        for component, rows in toolbox.rebuilt_all(upgrades).items()
-    }
+    tables = toolbox.upgraded_tables(upgrades)
+    data = toolbox.electrical(tables) if tables else {}
+    return {c: data[c].loc[upgrades["name"][upgrades.component == c].tolist()] for c in tables}
 
 
-def write_stored(toolbox: Toolbox, stored: store.Stored) -> None:
-    text, candidates = store.encode(stored), stored.candidates
-    tables = {}
-    for component in toolbox.upgradable:
-        table = tables[component] = with_marks(toolbox.table(component))
-        table["upgradable"] = table.index.isin(
-            candidates["name"][candidates.component == component]
-        )
+def write_candidates(toolbox: Toolbox, stored: store.Stored, replace: bool) -> None:
+    anchors, tables = following.anchored(stored.candidates, toolbox, replace)
+    entries = store.entries(stored._replace(anchors=anchors))
     _replace(toolbox, tables)
-    toolbox.store[STORE] = text
+    toolbox.replace_store(entries)
+
+
+def write_rules(toolbox: Toolbox, stored: store.Stored, rules: list[Rule]) -> None:
+    toolbox.replace_store(store.entries(stored._replace(rules=rules)))
 
 
 def apply(toolbox: Toolbox, plan: Plan, dispatch: bool) -> None:
@@ -55,26 +48,28 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool) -> None:
     subject = plan._subject
     if subject.toolbox != toolbox.name:
         raise UpgradeError(f"{WRONG_NETWORK}, one of {subject.toolbox}")
-    now, tables = electrical_data(toolbox), {}
     done = {
         component: pd.concat([before.drop(index=rows.index), rows]) if len(rows) else before
         for component, before in subject.before.items()
         for rows in [subject.after.get(component, before.iloc[:0])]
     }
-    if len(plan.upgrades) and not any(_differences(done, now)):
+    upgrades, tables = plan.upgrades.drop(columns=subject.notes), {}
+    # Both may be empty: an upgrade need not change what is compared.
+    changed, to_do = (list(_differences(toolbox, {}, data)) for data in (subject.before, done))
+    if to_do or not changed:
+        refuse(WRONG_NETWORK, changed)
+        tables = toolbox.upgraded_tables(checked_again(upgrades, toolbox))
+        refuse(WRONG_NETWORK, _differences(toolbox, tables, done))
+    if len(upgrades) and not to_do and _has_values(toolbox, tables):
         logger.info("The plan's upgrades are already built.")
-    else:
-        refuse(WRONG_NETWORK, _differences(subject.before, now))
-        upgrades = checked(plan.upgrades, toolbox)
-        refuse(WRONG_NETWORK, _differences(subject.after, upgraded_data(toolbox, upgrades)))
-        tables = toolbox.upgraded_tables(upgrades)
+        tables = {}
     if dispatch and plan.dispatch:
         tables |= toolbox.dispatched(plan.dispatch, plan.capacities)
     _replace(toolbox, tables)
 
 
-def require_unchanged(toolbox: Toolbox, expected: dict[str, pd.DataFrame], subject: str) -> None:
-    refuse(subject, _differences(expected, electrical_data(toolbox)))
+def require_unchanged(toolbox: Toolbox, expected: Tables, subject: str) -> None:
+    refuse(subject, _differences(toolbox, {}, expected))
 
 
 def _replace(toolbox: Toolbox, tables: dict[Any, pd.DataFrame]) -> None:
@@ -82,19 +77,36 @@ def _replace(toolbox: Toolbox, tables: dict[Any, pd.DataFrame]) -> None:
         toolbox.replace_table(key, table)
 
 
-def _differences(
-    expected: dict[str, pd.DataFrame], found: dict[str, pd.DataFrame]
-) -> Iterator[str]:
+def _has_values(toolbox: Toolbox, tables: Tables) -> bool:
+    """Whether the network has every attribute as these tables have it."""
+    for component, table in tables.items():
+        new, old = (toolbox.resolved(component, t) for t in (table, toolbox.table(component)))
+        for column in new.columns.intersection(list(toolbox.attributes(component))):
+            if column not in old or not _same(new[column], old[column]).all():
+                return False
+    return True
+
+
+def _differences(toolbox: Toolbox, tables: Tables, expected: Tables) -> Iterator[str]:
+    """How the network, with these tables as its own, differs from the expected data."""
+    found = toolbox.electrical(tables)
     for component, planned in expected.items():
         here = found[component]
+        if len(native := planned.columns.difference(here.columns)):  # as in plans of format 1
+            rows = toolbox.resolved(component, tables.get(component, toolbox.table(component)))
+            here = here.join(rows.reindex(columns=native).astype(float))
         if len(missing := planned.index.difference(here.index, sort=False)):
             yield f"this one has no {component} {listed(missing)}"
         if len(extra := here.index.difference(planned.index, sort=False)):
             yield f"the plan knows no {component} {listed(extra)}"
         shared = planned.index.intersection(here.index)
-        for column in planned.columns.intersection(here.columns):
-            a, b = planned[column].loc[shared], here[column].loc[shared]
-            # Files keep fewer digits than memory does.
-            same = np.isclose(a, b, 1e-8, 1e-14, equal_nan=True) if a.dtype.kind == "f" else a == b
-            if not np.all(same):
-                yield f"{column} differs at {component} {listed(shared[~np.asarray(same)])}"
+        planned, here = planned.loc[shared], here.loc[shared]
+        for column in planned:
+            if not (same := _same(planned[column], here[column])).all():
+                yield f"{column} differs at {component} {listed(shared[~same])}"
+
+
+def _same(a: pd.Series, b: pd.Series) -> Bools:
+    if a.dtype.kind == b.dtype.kind == "f":  # files keep fewer digits than memory does
+        return np.isclose(a, b, 1e-8, 1e-14, equal_nan=True)
+    return a.to_numpy(object, na_value=None) == b.to_numpy(object, na_value=None)

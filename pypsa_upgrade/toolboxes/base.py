@@ -3,7 +3,7 @@
 import logging
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import DEFAULT_BAND, Element, Grid
+from pypsa_upgrade.toolboxes.marks import with_marks
 
 if TYPE_CHECKING:
     import linopy
@@ -21,10 +22,10 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 KEYS = ["component", "name", "option", "cost"]
-MARKS = {"upgradable": False, "upgrade_option": "", "upgrade_cost": 0.0}
 STORE = "pypsa_upgrade"
 
 Series = dict[tuple[str, str], pd.DataFrame]
+Tables = dict[str, pd.DataFrame]  # by component
 
 
 class Toolbox(ABC):
@@ -35,11 +36,12 @@ class Toolbox(ABC):
     line: ClassVar[str]
     transformer: ClassVar[str]
     type_column: ClassVar[str]
-    tap_column: ClassVar[str]
+    shift_column: ClassVar[str]
     circuits_column: ClassVar[str]
     active_column: ClassVar[str]
     length_column: ClassVar[str]
     model_attribute: ClassVar[str]
+    flag_type: ClassVar[str] = "bool"
     can_fail: ClassVar[tuple[str, ...]]  # the rated branches
     absent: ClassVar[dict[str, float]] = {}  # what a column means while the table lacks it
 
@@ -65,8 +67,12 @@ class Toolbox(ABC):
 
     @property
     @abstractmethod
-    def store(self) -> dict[str, Any]:
+    def store(self) -> Mapping[str, Any]:
         """A mapping that the toolbox copies and saves with the network."""
+
+    @abstractmethod
+    def replace_store(self, entries: dict[str, str]) -> None:
+        """Changes the network, and no copy of it: these take the place of this package's own."""
 
     @property
     def model(self) -> "linopy.Model | None":
@@ -78,12 +84,34 @@ class Toolbox(ABC):
         vars(self.network)[self.model_attribute] = model
 
     @abstractmethod
+    def finder(self, component: str | None) -> Callable[[object], Hashable]:
+        """Gives the index label that a name from a file or a person stands for.
+
+        An unknown name comes back, and an ambiguous one raises an UpgradeError.
+        """
+
     def label_for(self, name: object, component: str | None) -> Hashable:
-        """The index label that a name from a file or a person stands for."""
+        return self.finder(component)(name)
+
+    @property
+    @abstractmethod
+    def components(self) -> list[str]: ...
+
+    @abstractmethod
+    def native_columns(self, component: str) -> set[str]:
+        """Every attribute that the toolbox knows for a component, whether it can be set or not."""
 
     @abstractmethod
     def attributes(self, component: str) -> dict[str, type]:
         """The attributes that an option may set, with their types."""
+
+    @abstractmethod
+    def ends(self, component: str) -> list[str]:
+        """The columns that name an element's buses."""
+
+    @abstractmethod
+    def connections(self) -> list[tuple[Hashable, Hashable]]:
+        """The buses that each branch or switch joins, be it open. The upper grid joins slacks."""
 
     @abstractmethod
     def varying(self, spelled: str) -> tuple[str, dict[str, type]]:
@@ -106,16 +134,38 @@ class Toolbox(ABC):
         """Each option's branch as a full table row: both what is planned and what is written."""
 
     @abstractmethod
-    def faults(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
-        """Masks of the rows that are no physical branch, each with the cause."""
+    def faults(
+        self, component: str, rows: pd.DataFrame, names: pd.Series
+    ) -> Iterator[tuple[pd.Series, str]]:
+        """Masks of the rebuilt rows that are no physical branch, each with the cause."""
 
     @abstractmethod
-    def tap_range(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-        """The lowest and the highest tap position of these transformers; NaN where unknown."""
+    def tap_changers(self, candidates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """By the attribute that holds its position, each tap changer with these options built.
+
+        The columns are position, neutral, lowest and highest, and in percent of the ratio, step
+        and the present boost; NaN where unknown.
+        """
 
     @abstractmethod
-    def electrical(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
-        """What identifies these buses or branches and decides how they behave."""
+    def phase_shifts(self, candidates: pd.DataFrame) -> pd.Series:
+        """Of the transformers with these options built, in degrees."""
+
+    def left_by_the_old_type(self, candidates: pd.DataFrame) -> pd.DataFrame:
+        """The values that clear what a new transformer type would wrongly inherit."""
+        return pd.DataFrame()
+
+    @abstractmethod
+    def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows with the values that the power flow takes for them."""
+
+    @abstractmethod
+    def electrical(self, tables: Tables) -> Tables:
+        """What the toolbox computes for each passive element, with these tables as its own."""
+
+    @abstractmethod
+    def electrical_options(self, rebuilt: Tables, names: pd.Series) -> Tables:
+        """The same for rebuilt rows, each as if it alone were built."""
 
     @abstractmethod
     def read(
@@ -141,37 +191,38 @@ class Toolbox(ABC):
         """Bus voltages from the toolbox's own power flow, where that is cheap to run."""
         return None
 
-    def rebuilt_all(self, candidates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    def with_marks(self, component: str) -> pd.DataFrame:
+        """A copy of the table."""
+        return with_marks(self.table(component), self.flag_type)
+
+    def rebuilt_all(self, candidates: pd.DataFrame) -> Tables:
+        """For each component that has options."""
         return {
-            component: self.rebuilt(component, candidates[candidates.component == component])
+            component: self.rebuilt(component, options)
             for component in self.upgradable
+            if len(options := candidates[candidates.component == component])
         }
 
     def upgraded_tables(self, upgrades: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         """New branch tables with these upgrades built."""
         tables = {}
         for component, rows in self.rebuilt_all(upgrades).items():
-            if rows.empty:
-                continue
-            table = tables[component] = with_marks(self.table(component))
+            table = tables[component] = self.with_marks(component)
             own = upgrades.loc[rows.index]
             names = own["name"].tolist()
             for column in rows.columns.intersection(list(self.attributes(component))):
                 if column not in table:
                     table[column] = self.absent.get(column, np.nan)
-                assign(table, names, column, rows[column].to_numpy())
+                if not rows[column].equals(table[column].loc[names].set_axis(rows.index)):
+                    assign(table, names, column, rows[column].to_numpy())
             table.loc[names, "upgrade_option"] = own.option.to_numpy()
             table.loc[names, "upgrade_cost"] += own.cost.to_numpy()
         return tables
 
 
-def with_marks(table: pd.DataFrame) -> pd.DataFrame:
-    """A copy with the marks, filled in where a file or a new row has left them blank."""
-    table = table.copy()
-    for column, blank in MARKS.items():
-        given = table.get(column, pd.Series(blank, table.index)).astype(object)
-        table[column] = given.where(given.notna(), blank).astype(type(blank))
-    return table
+def is_stored(key: object) -> bool:
+    """Whether an entry of the store is this package's."""
+    return re.fullmatch(rf"{STORE}(_\d+)?", str(key)) is not None
 
 
 def changes(options: pd.DataFrame) -> Iterator[tuple[str, pd.Series]]:
@@ -209,12 +260,3 @@ def with_default_band(low: Floats, high: Floats, buses: list[Element]) -> tuple[
     empty = np.flatnonzero((low > high).any(axis=0))
     refuse("Bad limits", (f"{buses[at]}: the lowest voltage is above the highest" for at in empty))
     return low, high
-
-
-def line_type_suits(type_name: str, bus_kv: pd.Series) -> pd.Series:
-    """Line types carry their voltage only in their name, as in "... 12/20 kV" or "... 110.0"."""
-    stated = re.search(r"(\d+(?:\.\d+)?) ?kV$| (\d+\.\d+)$", type_name)
-    if stated is None:
-        return bus_kv <= 1 if type_name.startswith("NAYY") else bus_kv > 0
-    rated = float(stated[1] or stated[2])
-    return bus_kv <= 1 if rated <= 1 else bus_kv.between(0.55 * rated, 1.2 * rated)

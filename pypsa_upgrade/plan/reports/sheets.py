@@ -18,7 +18,8 @@ from pypsa_upgrade.plan.reports import tables
 
 def write_csv(plan: Plan, path: str | PathLike[str]) -> None:
     with replacing(path) as draft:  # with the mark that tells Excel the encoding
-        tables.upgrades(plan).map(_inert).to_csv(draft, index=False, encoding="utf-8-sig")
+        table = tables.upgrades(plan).map(_inert).rename(columns=_inert)
+        table.to_csv(draft, index=False, encoding="utf-8-sig")
 
 
 def _inert(cell: Any) -> Any:

@@ -14,7 +14,8 @@ def summary(plan: Plan) -> dict[str, object]:
 def labelled(candidates: pd.DataFrame) -> pd.DataFrame:
     """Candidate rows with their label as a column, and without attributes that none sets."""
     used = candidates.notna().any().to_numpy() | (np.arange(candidates.shape[1]) < 4)
-    return candidates.loc[:, used].rename_axis("label").reset_index()
+    notes = {heading: f"{heading} (note)" for heading in ("label", "reason")}
+    return candidates.loc[:, used].rename(columns=notes).rename_axis("label").reset_index()
 
 
 def upgrades(plan: Plan) -> pd.DataFrame:

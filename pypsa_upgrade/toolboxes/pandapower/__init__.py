@@ -1,20 +1,23 @@
 """pandapower, read natively."""
 
+import inspect
 import json
 import logging
-import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+import pandapower
 import pandas as pd
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.problem.dispatch import Dispatch
-from pypsa_upgrade.toolboxes.base import Series, Toolbox, line_type_suits
-from pypsa_upgrade.toolboxes.pandapower import confirmation, options, reader
+from pypsa_upgrade.toolboxes.base import Series, Tables, Toolbox, assign, is_stored
+from pypsa_upgrade.toolboxes.line_types import line_type_suits
+from pypsa_upgrade.toolboxes.pandapower import confirmation, electrical, options, reader, taps
 from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
+from pypsa_upgrade.toolboxes.pandapower.names import Finder
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 
 logger = logging.getLogger(__name__)
@@ -23,11 +26,12 @@ logger = logging.getLogger(__name__)
 class Pandapower(Toolbox):
     name = "pandapower"
     bus, line, transformer = "bus", "line", "trafo"
-    type_column, circuits_column, tap_column = "std_type", "parallel", "tap_pos"
+    type_column, circuits_column, shift_column = "std_type", "parallel", "shift_degree"
     active_column, length_column = "in_service", "length_km"
     model_attribute = "model"  # an attribute and not an item, so it is neither copied nor saved
+    flag_type = "boolean"  # pandapower refuses to add rows that leave a plain bool blank
     can_fail = ("line", "trafo", "trafo3w")
-    absent: ClassVar = {"max_loading_percent": 100.0}
+    absent: ClassVar = options.ABSENT
 
     def table(self, component: str) -> pd.DataFrame:
         return self.network[component]
@@ -39,12 +43,43 @@ class Pandapower(Toolbox):
     def store(self) -> dict[str, Any]:
         return self.network
 
-    def label_for(self, name: object, component: str | None) -> Hashable:
-        whole = re.fullmatch(r"(\d+)(?:[.,]0{1,2})?", str(name).strip())
-        return int(whole[1]) if whole else str(name)
+    def replace_store(self, entries: dict[str, str]) -> None:
+        for key in list(filter(is_stored, self.network)):
+            self.network.pop(key)
+        self.network.update(entries)
+
+    def finder(self, component: str | None) -> Callable[[object], Hashable]:
+        table = self.network.get(component)
+        return Finder(str(component), table if isinstance(table, pd.DataFrame) else pd.DataFrame())
+
+    @property
+    def components(self) -> list[str]:
+        tables = (key for key, table in self.network.items() if isinstance(table, pd.DataFrame))
+        return [key for key in tables if not key.startswith(("res_", "_"))]
+
+    def native_columns(self, component: str) -> set[str]:
+        # A table lacks its optional columns until some element has a value for them.
+        word = component.replace("trafo", "transformer")
+        makers = (getattr(pandapower, f"create_{word}{k}", None) for k in ("", "_from_parameters"))
+        optional = {name for f in makers if f for name in inspect.signature(f).parameters}
+        optional |= set(options.UNLISTED.get(component, []))
+        return {*self.table(component).columns, *optional} - {"net", "index", "kwargs"}
 
     def attributes(self, component: str) -> dict[str, type]:
         return options.attributes(self.table(component), component)
+
+    def ends(self, component: str) -> list[str]:
+        return electrical.BRANCHES[component][0]
+
+    def connections(self) -> list[tuple[Hashable, Hashable]]:
+        net = self.network
+        ties = net.switch[net.switch.et == "b"]
+        pairs = [*zip(ties.bus, ties.element, strict=True)]
+        for element in electrical.BRANCHES:
+            first, *others = (net[element][end] for end in self.ends(element))
+            pairs += [pair for other in others for pair in zip(first, other, strict=True)]
+        slacks = {*net.ext_grid.bus, *net.gen.bus[net.gen.slack.astype(bool)]}
+        return pairs + [("upper grid", bus) for bus in slacks]
 
     def varying(self, spelled: str) -> tuple[str, dict[str, type]]:
         component = self.component_for(spelled) or spelled.lower()
@@ -63,31 +98,52 @@ class Pandapower(Toolbox):
     def suits(self, component: str, type_name: str) -> pd.Series:
         table, data = self.table(component), self.network.std_types[component][type_name]
         if component == "line":
-            return line_type_suits(type_name, table.from_bus.map(self.network.bus.vn_kv))
+            kv = table.from_bus.map(self.network.bus.vn_kv)
+            return line_type_suits(type_name, data.get("voltage_rating"), table.std_type, kv)
         sides = [np.isclose(table[c], data[c], rtol=0.1) for c in ("vn_hv_kv", "vn_lv_kv")]
         return pd.Series(sides[0] & sides[1], table.index)
 
     def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
         return options.rebuilt(self.network, component, candidates)
 
-    def faults(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
-        return options.faults(component, rows)
+    def faults(
+        self, component: str, rows: pd.DataFrame, names: pd.Series
+    ) -> Iterator[tuple[pd.Series, str]]:
+        yield from options.faults(component, rows)
+        if component == "trafo":
+            yield from taps.table_faults(self.network, rows, names)
 
-    def tap_range(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-        return rows.tap_min.astype(float), rows.tap_max.astype(float)
+    def tap_changers(self, candidates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        return taps.changers(self.network, candidates)
 
-    def electrical(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
-        found = rows.reindex(columns=options.ELECTRICAL[component]).astype(float)
-        if component != "bus":
-            percent = rows.reindex(columns=["max_loading_percent"]).astype(float)
-            found["max_loading_percent"] = percent.fillna(100).to_numpy()
-        return found
+    def phase_shifts(self, candidates: pd.DataFrame) -> pd.Series:
+        return self.rebuilt("trafo", candidates).shift_degree.astype(float)
+
+    def left_by_the_old_type(self, candidates: pd.DataFrame) -> pd.DataFrame:
+        return taps.left_by_the_old_type(self.network, candidates)
+
+    def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
+        return rows
+
+    def electrical(self, tables: Tables) -> Tables:
+        return electrical.electrical(self.network, tables)
+
+    def electrical_options(self, rebuilt: Tables, names: pd.Series) -> Tables:
+        net, rows = self.network, rebuilt.get("trafo")
+        if rows is not None:
+            net, ids = taps.with_own_tables(net, rows, names[rows.index])
+            rebuilt = rebuilt | {"trafo": _with_tap_tables(rows, ids)}
+        return electrical.electrical(net, rebuilt)
 
     def read(
         self, candidates: pd.DataFrame, snapshots: Any, apparent: bool, free: bool
     ) -> tuple[list[Grid], pd.Index]:
-        cases = Snapshots(self.network, snapshots)
-        return reader.read(self.network, candidates, cases, apparent, free), cases.labels
+        net, cases = self.network, Snapshots(self.network, snapshots)
+        if taps.TABLE in net:
+            rows = self.rebuilt("trafo", candidates[candidates.component == "trafo"])
+            net, ids = taps.with_own_tables(net, rows, candidates["name"][rows.index])
+            candidates = _with_tap_tables(candidates, ids)
+        return reader.read(net, candidates, cases, apparent, free), cases.labels
 
     def dispatch(self, grid: Grid, snapshots: Any, weightings: Any) -> Dispatch:
         return PandapowerDispatch(self.network, Snapshots(self.network, snapshots), weightings)
@@ -112,6 +168,13 @@ class Pandapower(Toolbox):
     ) -> Floats | None:
         tables = self.upgraded_tables(upgrades)
         return confirmation.voltages(self.network, tables, snapshots, dispatch, position)
+
+
+def _with_tap_tables(rows: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
+    if len(ids):
+        rows = rows.reindex(columns=rows.columns.union([taps.TABLE_ID], sort=False))
+        assign(rows, ids.index, taps.TABLE_ID, ids)
+    return rows
 
 
 def _point(geo: Any) -> tuple[float, float]:

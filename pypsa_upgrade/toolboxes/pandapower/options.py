@@ -1,12 +1,14 @@
 """What an option does to a pandapower line or transformer."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.toolboxes.base import MARKS, assign, changes
+from pypsa_upgrade.toolboxes.base import assign, changes
+from pypsa_upgrade.toolboxes.marks import MARKS
 
 ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
 POSITIVE = {
@@ -17,31 +19,37 @@ REQUIRED = {
     "line": ["length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km"],
     "trafo": ["sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw"],
 }
-ELECTRICAL = {
-    "bus": ["vn_kv", "in_service"],
-    "line": [*ENDS["line"], *REQUIRED["line"], "max_i_ka", "df", "parallel", "in_service"],
-    "trafo": [
-        *ENDS["trafo"],
-        *REQUIRED["trafo"],
-        *["i0_percent", "shift_degree", "tap_pos", "tap_neutral", "tap_step_percent"],
-        *["df", "parallel", "in_service"],
-    ],
+# An option may set these where the table lacks them.
+LIMITS = ["max_loading_percent", "max_loading_percent_nminus1", "v_ang_min", "v_ang_max"]
+# runpp reads these, though no function that creates a branch names them.
+UNLISTED = {
+    "line": ["alpha", "temperature_degree_celsius"],
+    "trafo": ["leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"],
 }
+ABSENT = {"max_loading_percent": 100.0}
+QUANTITY = re.compile(r"_(km|ka|kv|kw|mva|percent|degree)$|^tap2?_(pos|neutral|min|max)$|^df$")
+KINDS = {"boolean": bool, "integer": int, "floating": float, "mixed-integer-float": float}
 
 
 def attributes(table: pd.DataFrame, component: str) -> dict[str, type]:
     fixed = ["name", "geo", *ENDS[component], *MARKS]
-    kinds = {"b": bool, "i": int, "u": int, "f": float}
     found = {
-        str(column): kinds.get(dtype.kind, str)
-        for column, dtype in table.dtypes.items()
+        str(column): KINDS.get(pd.api.types.infer_dtype(values), str)
+        for column, values in table.items()
         if column not in fixed
     }
-    numbers = [
-        c for c in ELECTRICAL[component] if c in found and c not in ("parallel", "in_service")
-    ]
-    known = dict.fromkeys([*numbers, "max_loading_percent"], float)
+    # A file may have left numbers whole or blank, so their names tell more than their values.
+    numbers = [column for column in found if QUANTITY.search(column)]
+    known = dict.fromkeys([*numbers, *LIMITS], float)
     return found | known | {"parallel": int, "in_service": bool, "std_type": str}
+
+
+def new_types(net: Any, options: pd.DataFrame) -> pd.DataFrame:
+    """The data of each type that an option gives to a transformer which has another."""
+    names = options.get("std_type", pd.Series(dtype=object)).dropna()
+    present = net.trafo.std_type.loc[options["name"][names.index]].astype(str)
+    names = names[names.to_numpy(object) != present.to_numpy(object)]
+    return pd.DataFrame([net.std_types["trafo"][name] for name in names], names.index)
 
 
 def rebuilt(net: Any, component: str, options: pd.DataFrame) -> pd.DataFrame:
@@ -53,9 +61,9 @@ def rebuilt(net: Any, component: str, options: pd.DataFrame) -> pd.DataFrame:
             for column, value in net.std_types[component][name].items():
                 if column in rows:
                     assign(rows, labels, column, value)
-    if "max_loading_percent" in values and "max_loading_percent" not in rows:
-        rows["max_loading_percent"] = 100.0
     for column, given in values.items():
+        if column not in rows:
+            rows[column] = ABSENT.get(column, np.nan)
         assign(rows, given.index, column, given)
     return rows
 

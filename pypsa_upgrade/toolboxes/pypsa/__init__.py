@@ -1,24 +1,42 @@
 """PyPSA."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
+from pypsa.clustering.spatial import DEFAULT_LINE_STRATEGIES
 
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.problem.dispatch import Dispatch
-from pypsa_upgrade.toolboxes.base import Series, Toolbox, line_type_suits
+from pypsa_upgrade.toolboxes.base import Series, Tables, Toolbox, is_stored
+from pypsa_upgrade.toolboxes.line_types import line_type_suits
+from pypsa_upgrade.toolboxes.marks import IDENTITY
 from pypsa_upgrade.toolboxes.pypsa import options, reader
+from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES
 from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch
+
+
+def allow_clustering() -> None:
+    """Tell PyPSA how to merge the marks of lines; it refuses columns that it cannot merge."""
+    strategies = {
+        "upgradable": lambda flags: bool(flags.eq(True).any()),
+        "upgrade_option": lambda texts: ", ".join(
+            dict.fromkeys(filter(None, texts.dropna().map(str)))
+        ),
+        "upgrade_cost": "sum",
+        IDENTITY: lambda _: "",  # a merged line is none of its parts
+    }
+    for column, strategy in strategies.items():
+        DEFAULT_LINE_STRATEGIES.setdefault(column, strategy)
 
 
 class PyPSA(Toolbox):
     name = "PyPSA"
     bus, line, transformer = "Bus", "Line", "Transformer"
-    type_column, circuits_column, tap_column = "type", "num_parallel", "tap_position"
+    type_column, circuits_column, shift_column = "type", "num_parallel", "phase_shift"
     active_column, length_column = "active", "length"
     model_attribute = "_model"
     can_fail = ("Line", "Transformer")
@@ -40,18 +58,36 @@ class PyPSA(Toolbox):
     def store(self) -> dict[str, Any]:
         return self.network.meta
 
-    def label_for(self, name: object, component: str | None) -> Hashable:
-        whole = isinstance(name, float) and name.is_integer()
-        spellings = [str(name), str(name).strip(), *([f"{name:.0f}"] if whole else [])]
-        names = (
-            self.network.c[component].static.index
-            if component in self.network.all_components
-            else ()
-        )
-        return next((spelling for spelling in spellings if spelling in names), spellings[0])
+    def replace_store(self, entries: dict[str, str]) -> None:
+        # A new dict, as some of PyPSA's copies share the old one.
+        self.network.meta = {k: v for k, v in self.store.items() if not is_stored(k)} | entries
+
+    def finder(self, component: str | None) -> Callable[[object], Hashable]:
+        names = self.table(str(component)).index if component in self.components else ()
+
+        def label(name: object) -> Hashable:
+            whole = isinstance(name, float) and name.is_integer()
+            spellings = [str(name), str(name).strip(), *([f"{name:.0f}"] if whole else [])]
+            return next((spelling for spelling in spellings if spelling in names), spellings[0])
+
+        return label
+
+    @property
+    def components(self) -> list[str]:
+        return sorted(self.network.all_components)
+
+    def native_columns(self, component: str) -> set[str]:
+        return set(self.network.c[component].defaults.index)
 
     def attributes(self, component: str) -> dict[str, type]:
         return options.attributes(self.network, component)
+
+    def ends(self, component: str) -> list[str]:
+        return ["bus0", "bus1"]
+
+    def connections(self) -> list[tuple[Hashable, Hashable]]:
+        tables = self.table("Line"), self.table("Transformer")
+        return [pair for table in tables for pair in zip(table.bus0, table.bus1, strict=True)]
 
     def varying(self, spelled: str) -> tuple[str, dict[str, type]]:
         word = spelled.lower().replace("_", "").replace(" ", "")
@@ -85,7 +121,7 @@ class PyPSA(Toolbox):
     def suits(self, component: str, type_name: str) -> pd.Series:
         table, kv = self.table(component), self.table("Bus").v_nom
         if component == "Line":
-            return line_type_suits(type_name, table.bus0.map(kv))
+            return line_type_suits(type_name, None, table.type, table.bus0.map(kv))
         data = self.types(component).loc[type_name]
         ends = [np.isclose(table[f"bus{e}"].map(kv), data[f"v_nom_{e}"], rtol=0.1) for e in (0, 1)]
         return pd.Series(ends[0] & ends[1], table.index)
@@ -93,20 +129,37 @@ class PyPSA(Toolbox):
     def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
         return self._resolver.rebuilt(component, candidates)
 
-    def faults(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
+    def faults(
+        self, component: str, rows: pd.DataFrame, names: pd.Series
+    ) -> Iterator[tuple[pd.Series, str]]:
         yield from options.faults(component, rows)
         yield rows.num_parallel <= 0, "num_parallel must be above zero"
 
-    def tap_range(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-        types = self.types("Transformer")
-        return rows.type.map(types.tap_min), rows.type.map(types.tap_max)
+    def tap_changers(self, candidates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        position, neutral, lowest, highest, step, side, ratio = (
+            options.transformer_values(self.network, candidates, f"tap_{part}")
+            for part in ("position", "neutral", "min", "max", "step", "side", "ratio")
+        )
+        sign = 1 - 2 * side
+        boost = ((position - neutral) * step).fillna(100 * (ratio - 1))
+        changer = {"position": position, "neutral": neutral, "lowest": lowest, "highest": highest}
+        return {"tap_position": pd.DataFrame(changer).assign(step=sign * step, boost=sign * boost)}
 
-    def electrical(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
-        if component == "Bus":
-            return rows[["v_nom"]]
-        rows = self._resolver.resolved(component, rows)
-        numbers = rows[[*options.NUMBERS[component], "active"]].astype(float)
-        return numbers.assign(bus0=rows.bus0.astype(object), bus1=rows.bus1.astype(object))
+    def phase_shifts(self, candidates: pd.DataFrame) -> pd.Series:
+        return options.transformer_values(self.network, candidates, "phase_shift")
+
+    def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
+        return self._resolver.resolved(component, rows)
+
+    def electrical(self, tables: Tables) -> Tables:
+        branches = {c: self.resolved(c, tables.get(c, self.table(c))) for c in BRANCHES}
+        return {
+            "Bus": self.table("Bus")[["v_nom"]],
+            "ShuntImpedance": self.table("ShuntImpedance")[["bus", "g", "b"]],
+        } | self.electrical_options(branches, pd.Series())
+
+    def electrical_options(self, rebuilt: Tables, names: pd.Series) -> Tables:
+        return {component: options.electrical(rows) for component, rows in rebuilt.items()}
 
     def read(
         self, candidates: pd.DataFrame, snapshots: Any, apparent: bool, free: bool

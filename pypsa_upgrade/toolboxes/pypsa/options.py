@@ -15,11 +15,8 @@ FROM_TYPE = {
     "Line": ["r", "x", "b"],
     "Transformer": ["r", "x", "g", "b", "s_nom", "phase_shift", "tap_side", "tap_ratio"],
 }
-SHARED = ["r", "x", "g", "b", "s_nom", "s_max_pu", "num_parallel", "v_ang_min", "v_ang_max"]
-NUMBERS = {
-    "Line": [*SHARED, "length"],
-    "Transformer": [*SHARED, "phase_shift", "tap_ratio"],
-}
+# A rating, its limits, and the circuits of which an outage takes one.
+RATED = ["active", "s_nom", "s_max_pu", "v_ang_min", "v_ang_max", "num_parallel"]
 
 
 def attributes(n: pypsa.Network, component: str) -> dict[str, type]:
@@ -41,6 +38,28 @@ def faults(component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]
         yield ~rows.model.isin(["t", "pi"]), "model must be 't' or 'pi'"
     else:
         yield rows.s_nom < 0, "s_nom is negative"
+
+
+def electrical(rows: pd.DataFrame) -> pd.DataFrame:
+    """For rows whose types are resolved: all that the admittance matrix and the limits rest on."""
+    found = rows.filter([*RATED, "r_pu", "x_pu", "g_pu", "b_pu", "phase_shift"]).astype(float)
+    if "tap_ratio" in rows:
+        ratio = rows.tap_ratio.where(rows.tap_ratio.fillna(0) != 0, 1.0)
+        for side in (0, 1):
+            found[f"ratio at bus{side}"] = ratio.where(rows.tap_side == side, 1.0)
+    return found.assign(bus0=rows.bus0.astype(object), bus1=rows.bus1.astype(object))
+
+
+def transformer_values(n: pypsa.Network, options: pd.DataFrame, column: str) -> pd.Series:
+    """One value of each option's transformer: the option's own, else its type's, else today's."""
+    today = n.c.transformers.static.loc[options["name"]].set_axis(options.index)
+    given = options.reindex(columns=["type", column]).astype(object)
+    types = n.c.transformer_types.static.reindex(given.type.where(given.type.notna(), today.type))
+    values = given[column].astype(float)
+    for source in (types.set_axis(options.index), today):
+        if column in source:
+            values = values.fillna(source[column].astype(float))
+    return values
 
 
 class Resolver:

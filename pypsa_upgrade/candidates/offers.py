@@ -1,0 +1,59 @@
+"""The candidates of a network: adding to them, and reading them back for a plan."""
+
+import logging
+
+import pandas as pd
+
+from pypsa_upgrade.candidates import following, store, transformers
+from pypsa_upgrade.candidates.table import Checked, checked, checked_again
+from pypsa_upgrade.errors import UpgradeError, listed
+from pypsa_upgrade.files.headings import warn_of_numbers
+from pypsa_upgrade.toolboxes.base import Toolbox
+
+logger = logging.getLogger(__name__)
+
+
+def extended(
+    stored: store.Stored, table: object, toolbox: Toolbox, file_rows: list[int] | None
+) -> store.Stored:
+    """The stored candidates, followed by a user's table."""
+    old = following.all_followed(stored, toolbox)
+    new = checked(table, toolbox, old.index, file_rows)
+    options = transformers.completed(new.options, toolbox)
+    warn_of_numbers(new.notes)
+    transformers.warn_of_side_effects(options, toolbox)
+    _warn_of_idle_options(new, toolbox)
+    notes = new.notes
+    if len(old):
+        both = pd.concat([old.drop(columns=stored.notes).astype(object), options.astype(object)])
+        options = checked_again(both, toolbox)
+        notes = pd.concat([old[stored.notes], notes]).set_axis(options.index)
+        # The network may have gained a column that is named as an older note is.
+        notes.columns = [f"{note} (note)" if note in options else note for note in notes]
+    return stored._replace(candidates=options.join(notes), notes=list(notes.columns))
+
+
+def on_offer(stored: store.Stored, toolbox: Toolbox) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The options and their notes. The network may have changed since they were stored."""
+    candidates = following.all_followed(stored, toolbox)
+    following.warn_of_lost_candidates(candidates, toolbox)
+    options = checked_again(candidates.drop(columns=stored.notes), toolbox)
+    return transformers.completed(options, toolbox), candidates[stored.notes]
+
+
+def _warn_of_idle_options(new: Checked, toolbox: Toolbox) -> None:
+    names, active = new.options["name"], toolbox.active_column
+    try:
+        today, built = toolbox.electrical({}), toolbox.electrical_options(new.rebuilt, names)
+    except UpgradeError:  # planning says what is wrong with the network, if it still is by then
+        return
+    for component in new.rebuilt:
+        after = built[component]
+        before = today[component].loc[names[after.index]].set_axis(after.index)
+        same = ((before == after) | (before.isna() & after.isna())).all(axis=1)
+        if (idle := same | (before[active] + after[active] == 0)).any():
+            logger.warning(
+                "Candidate %s has no effect: it changes nothing, or leaves %s false.",
+                listed(after.index[idle]),
+                active,
+            )
