@@ -57,7 +57,7 @@ def test_no_box_of_the_hull_is_as_thin_as_a_solvers_tolerance():
 
 def priced_chain(*prices):
     """The first line must be doubled, or else both of the others."""
-    n = pypsa_chain((0.1, 0.1, 2.0), r=2.0, x=2.0, band=(0.97, 1.05))
+    n = pypsa_chain((0.1, 0.1, 2.0), r=2.0, x=2.0, band=(0.9665, 1.05))
     n.lines.loc["l1", ["r", "x"]] = 3.5
     rows = [("Line", f"l{at}", price, {"num_parallel": 2}) for at, price in enumerate(prices, 1)]
     n.upgrade.add_candidates(table(*rows))
