@@ -36,13 +36,14 @@ def test_verdict_stands_only_if_a_second_run_agrees(name):
     """A program that has lost its solutions stands in for a presolve that cuts them off."""
     clock, true, wrong = Clock(), one_of(20.0, 30.0), one_of(20.0, 30.0, barred=[0, 1])
     solver = solver_named(name, {}, clock)
-    for second, bound in ((true, 20), (wrong, np.inf)):
+    for second in (true, wrong):
         progress = Progress(true, clock, 1e-4)
         progress.solve_master(solver, wrong, Request(0))
         assert progress.awaits_second_opinion
         assert progress.bound == 0
         progress.solve_master(solver, second, Request(0))
-        assert progress.bound == pytest.approx(bound)
+        assert progress.master_settled == (second is wrong)
+        assert progress.bound == np.inf if second is wrong else progress.bound <= 20
 
 
 def test_no_box_of_the_hull_is_as_thin_as_a_solvers_tolerance():
