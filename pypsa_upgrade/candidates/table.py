@@ -217,7 +217,7 @@ class _Rows:
         for component, rows in self.rebuilt.items():
             for mask, cause in self.toolbox.faults(component, rows, readable["name"][rows.index]):
                 self.problems += [(at, cause) for at in rows.index[mask]]
-        options = readable[readable.component == self.toolbox.transformer]
+        options = readable[readable.filter(regex=r"^tap2?_pos").notna().any(axis=1)]
         for column, taps in (self.toolbox.tap_changers(options) if len(options) else {}).items():
             position = options.reindex(columns=[column])[column].astype(float)
             self.problems += [

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 def completed(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
     """Options that leave no tap position or tap table which their transformer does not have."""
-    options = candidates[candidates.component == toolbox.transformer]
+    options = _new_units(candidates, toolbox)
     if options.empty:
         return candidates
     values = dict(toolbox.left_by_the_old_type(options).items())
@@ -36,7 +36,7 @@ def completed(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
 
 
 def warn_of_side_effects(candidates: pd.DataFrame, toolbox: Toolbox) -> None:
-    options = candidates[candidates.component == toolbox.transformer]
+    options = _new_units(candidates, toolbox)
     if options.empty:
         return
     for column, (today, after) in _changers(options, toolbox).items():
@@ -57,7 +57,7 @@ def warn_of_side_effects(candidates: pd.DataFrame, toolbox: Toolbox) -> None:
 
 def fitted_in(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
     """New types as a planner would order them: near today's ratio, and in phase on a loop."""
-    options = candidates[candidates.component == toolbox.transformer]
+    options = _new_units(candidates, toolbox)
     if options.empty:
         return candidates
     values = dict(toolbox.left_by_the_old_type(options).items())
@@ -73,6 +73,12 @@ def fitted_in(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
             listed(options["name"][shifts.index].unique()),
         )
     return _with(candidates, values)
+
+
+def _new_units(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
+    """The options that give a transformer a type or another range of taps."""
+    stated = candidates.filter(regex=rf"^({toolbox.type_column}|tap2?_(min|max|neutral))$")
+    return candidates[(candidates.component == toolbox.transformer) & stated.notna().any(axis=1)]
 
 
 def _changers(options: pd.DataFrame, toolbox: Toolbox) -> dict[str, tuple[pd.DataFrame, ...]]:

@@ -235,6 +235,11 @@ def changes(options: pd.DataFrame) -> Iterator[tuple[str, pd.Series]]:
 def assign(rows: pd.DataFrame, labels: Any, column: str, values: Any) -> None:
     """Set cells in place, widening the column's type only where the values need it."""
     original = rows[column].dtype
+    if original == np.float64 and np.asarray(values).dtype.kind in "fiu":  # the common case, fast
+        numbers = rows[column].to_numpy(copy=True)
+        numbers[rows.index.get_indexer_for(labels)] = values
+        rows[column] = numbers
+        return
     merged = rows[column].astype(object)
     merged.loc[labels] = values
     try:

@@ -25,23 +25,23 @@ def electrical(net: Any, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFr
     net.update(tables)
     ppc = _passive(net)
     shunts = ppc.bus[ppc.node_of[net.bus.index]]
+    switch = net.switch
     found = {
-        "bus": _numbers(net.bus, ["vn_kv", "in_service"]).assign(
-            **{"shunt conductance": shunts[:, idx_bus.GS], "shunt power": shunts[:, idx_bus.BS]}
-        ),
-        "switch": _numbers(net.switch, ["bus", "closed"]).assign(
-            element=net.switch.et.astype(str) + net.switch.element.astype(int).astype(str),
-            z_ohm=net.switch.z_ohm.astype(float).fillna(0),
-        ),
+        "bus": _numbers(net.bus, ["vn_kv", "in_service"])
+        | {"shunt conductance": shunts[:, idx_bus.GS], "shunt power": shunts[:, idx_bus.BS]},
+        "switch": _numbers(switch, ["bus", "element", "closed"])
+        | {"et": switch.et.to_numpy(object), "z_ohm": np.nan_to_num(switch.z_ohm.to_numpy(float))},
     }
     for element, (terminals, windings) in BRANCHES.items():
+        own = _numbers(net[element], [*terminals, "in_service", "parallel", *LIMITS])
+        own["max_loading_percent"] = np.nan_to_num(own["max_loading_percent"], nan=100.0)
         models = np.split(ppc.branch[slice(*ppc.spans.get(element, (0, 0)))], len(windings))
-        found[element] = _numbers(net[element], [*terminals, "in_service", "parallel", *LIMITS])
-        found[element] = found[element].fillna({"max_loading_percent": 100.0})
-        for winding, model in zip(windings, models, strict=True):
-            for name, values in _pi_model(model).items():
-                found[element][winding + name] = values
-    return found
+        found[element] = own | {
+            winding + name: values
+            for winding, model in zip(windings, models, strict=True)
+            for name, values in _pi_model(model).items()
+        }
+    return {element: pd.DataFrame(own, net[element].index) for element, own in found.items()}
 
 
 def _passive(net: Any) -> Converted:
@@ -53,8 +53,9 @@ def _passive(net: Any) -> Converted:
             net[element] = table.iloc[:0]
     net.sn_mva, net.bus = 1.0, net.bus.assign(in_service=True)
     slack = {"bus": net.bus.index[:1], "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0}
-    net.ext_grid = pd.DataFrame(slack).assign(in_service=True)
-    return convert(net, {e: net[e].assign(max_loading_percent=100.0) for e in BRANCHES})
+    net.ext_grid = pd.DataFrame(slack | {"in_service": True})
+    present = [element for element in BRANCHES if len(net[element])]
+    return convert(net, {e: net[e].assign(max_loading_percent=100.0) for e in present})
 
 
 def _pi_model(branch: Floats) -> dict[str, Floats]:
@@ -74,5 +75,6 @@ def _pi_model(branch: Floats) -> dict[str, Floats]:
     }
 
 
-def _numbers(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    return table.reindex(columns=columns).astype(float)
+def _numbers(table: pd.DataFrame, columns: list[str]) -> dict[str, Any]:
+    blank = np.full(len(table), np.nan)
+    return {c: table[c].to_numpy(float, na_value=np.nan) if c in table else blank for c in columns}

@@ -44,14 +44,6 @@ def attributes(table: pd.DataFrame, component: str) -> dict[str, type]:
     return found | known | {"parallel": int, "in_service": bool, "std_type": str}
 
 
-def new_types(net: Any, options: pd.DataFrame) -> pd.DataFrame:
-    """The data of each type that an option gives to a transformer which has another."""
-    names = options.get("std_type", pd.Series(dtype=object)).dropna()
-    present = net.trafo.std_type.loc[options["name"][names.index]].astype(str)
-    names = names[names.to_numpy(object) != present.to_numpy(object)]
-    return pd.DataFrame([net.std_types["trafo"][name] for name in names], names.index)
-
-
 def rebuilt(net: Any, component: str, options: pd.DataFrame) -> pd.DataFrame:
     """As `change_std_type` and then plain assignment would leave each branch."""
     rows = net[component].loc[options["name"]].set_axis(options.index)

@@ -7,53 +7,62 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.toolboxes.pandapower.options import new_types
+Row = dict[Any, Any]
 
 TABLE, USES_TABLE, ID = "trafo_characteristic_table", "tap_dependency_table", "id_characteristic"
 TABLE_ID = "id_characteristic_table"
 
 
 def changers(net: Any, options: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    today = net.trafo.loc[options["name"]].set_axis(options.index)
-    types = new_types(net, options)
+    today = net.trafo.filter(like="tap").loc[options["name"]].to_dict("records")
+    stated = _stated(net, options)
+    return {
+        f"{tap}_pos": pd.DataFrame(
+            [_changer(tap, old, *new) for old, new in zip(today, stated, strict=True)],
+            options.index,
+            ["position", "neutral", "lowest", "highest", "step", "boost"],
+            dtype=float,
+        )
+        for tap in ("tap", "tap2")
+        if f"{tap}_pos" in net.trafo
+    }
 
-    def value(column: str) -> pd.Series:
-        """The option's own, else its type's, else today's."""
-        result = pd.Series(np.nan, options.index, object)
-        for source in (today, types, options):
-            if column in source and column in today:
-                given = source[column].dropna()
-                result.loc[given.index] = given.astype(object)
-        return result
 
-    found = {}
-    for tap in ("tap", "tap2"):
-        if f"{tap}_pos" not in today:
-            continue
-        parts = {"position": "pos", "neutral": "neutral", "lowest": "min", "highest": "max"}
-        changer = pd.DataFrame({k: value(f"{tap}_{v}") for k, v in parts.items()}).astype(float)
-        turns = value(f"{tap}_changer_type").isin(["Ratio", "Symmetrical", "Tabular"])
-        step = value(f"{tap}_step_percent").astype(float).where(turns, 0.0)
-        changer["step"] = step.where(value(f"{tap}_side") != "lv", -step)
-        changer["boost"] = (changer.position - changer.neutral) * changer.step
-        # `change_std_type` would hand the old changer on to a type that has none.
-        bare = _silent(types, options, f"^{tap}_(min|max|neutral|step)")
-        changer.loc[bare, "lowest"] = changer.loc[bare, "highest"] = changer.neutral[bare]
-        found[f"{tap}_pos"] = changer
-    return found
+def _changer(tap: str, today: Row, new_type: bool, stated: Row) -> list[float]:
+    row = {column: value for column, value in (today | stated).items() if not pd.isna(value)}
+    parts = ("pos", "neutral", "min", "max", "step_percent")
+    position, neutral, lowest, highest, step = (row.get(f"{tap}_{p}", np.nan) for p in parts)
+    # `change_std_type` would hand the old changer on to a type that has none.
+    if new_type and not any(f"{tap}_{part}" in stated for part in parts[1:]):
+        lowest = highest = neutral
+    turns = row.get(f"{tap}_changer_type") in ("Ratio", "Symmetrical", "Tabular")
+    step *= turns * (-1 if row.get(f"{tap}_side") == "lv" else 1)
+    return [position, neutral, lowest, highest, step, (position - neutral) * step]
 
 
 def left_by_the_old_type(net: Any, options: pd.DataFrame) -> pd.DataFrame:
     """A tap table would override the new type's impedance and ratio."""
-    silent = _silent(new_types(net, options), options, f"^({USES_TABLE}|{TABLE_ID})$")
-    had_one = options["name"][silent].isin(_lookups(net.trafo).index)
-    return pd.DataFrame({USES_TABLE: False}, silent[had_one.to_numpy()])
+    options = options[options["name"].isin(_lookups(net.trafo).index)]
+    stale = [new and not {USES_TABLE, TABLE_ID} & set(own) for new, own in _stated(net, options)]
+    return pd.DataFrame({USES_TABLE: False}, options.index[np.array(stale, bool)])
+
+
+def _stated(net: Any, options: pd.DataFrame) -> list[tuple[bool, Row]]:
+    """For each option, whether its type is new, and the values that it or its type states."""
+    present, found = net.trafo.std_type.to_dict(), []
+    for option in options.to_dict("records"):
+        own = {column: value for column, value in option.items() if not pd.isna(value)}
+        name = own.get("std_type")
+        data = net.std_types["trafo"].get(name, {})
+        typed = {column: value for column, value in data.items() if not pd.isna(value)}
+        found.append((name is not None and name != str(present[own["name"]]), typed | own))
+    return found
 
 
 def table_faults(net: Any, rows: pd.DataFrame, names: pd.Series) -> Iterator[tuple[pd.Series, str]]:
-    today, after = _lookups(net.trafo), _lookups(rows)
-    if today.empty and after.empty:
+    if TABLE not in net and not rows.get(USES_TABLE, pd.Series()).any():
         return
+    today, after = _lookups(net.trafo), _lookups(rows)
     moved = _moved(net, rows, names)
     steps = net.get(TABLE, pd.DataFrame(columns=[ID, "step"]))
     known = pd.MultiIndex.from_frame(after).isin([*zip(steps[ID], steps.step, strict=True)])
@@ -71,9 +80,8 @@ def table_faults(net: Any, rows: pd.DataFrame, names: pd.Series) -> Iterator[tup
 
 def with_own_tables(net: Any, rows: pd.DataFrame, names: pd.Series) -> tuple[Any, pd.Series]:
     """A network with a copy of the tap table for each option that moves in it, and their ids."""
-    wanted = _lookups(rows).table
-    if wanted.empty or TABLE not in net:
-        return net, wanted.iloc[:0]
+    if TABLE not in net or (wanted := _lookups(rows).table).empty:
+        return net, pd.Series()
     wanted, steps = wanted[_moved(net, rows, names)], net[TABLE]
     ids = pd.Series(int(steps[ID].max()) + 1 + np.arange(len(wanted)), wanted.index)
     copies = [
@@ -82,12 +90,6 @@ def with_own_tables(net: Any, rows: pd.DataFrame, names: pd.Series) -> tuple[Any
     net = copy.copy(net)
     net[TABLE] = pd.concat([steps, *copies], ignore_index=True)
     return net, ids
-
-
-def _silent(types: pd.DataFrame, options: pd.DataFrame, columns: str) -> pd.Index:
-    """The options with a new type where neither states any of these columns."""
-    stated = types.combine_first(options.loc[types.index].filter(regex=columns))
-    return stated.index[stated.filter(regex=columns).isna().all(axis=1)]
 
 
 def _lookups(rows: pd.DataFrame) -> pd.DataFrame:

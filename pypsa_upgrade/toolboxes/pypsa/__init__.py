@@ -136,17 +136,15 @@ class PyPSA(Toolbox):
         yield rows.num_parallel <= 0, "num_parallel must be above zero"
 
     def tap_changers(self, candidates: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        position, neutral, lowest, highest, step, side, ratio = (
-            options.transformer_values(self.network, candidates, f"tap_{part}")
-            for part in ("position", "neutral", "min", "max", "step", "side", "ratio")
-        )
-        sign = 1 - 2 * side
-        boost = ((position - neutral) * step).fillna(100 * (ratio - 1))
-        changer = {"position": position, "neutral": neutral, "lowest": lowest, "highest": highest}
-        return {"tap_position": pd.DataFrame(changer).assign(step=sign * step, boost=sign * boost)}
+        taps = options.nameplates(self.network, candidates)
+        taps = taps.rename(columns=lambda column: column.removeprefix("tap_"))
+        sign = 1 - 2 * taps.side
+        boost = ((taps.position - taps.neutral) * taps.step).fillna(100 * (taps.ratio - 1))
+        changer = taps.rename(columns={"min": "lowest", "max": "highest"})
+        return {"tap_position": changer.assign(step=sign * taps.step, boost=sign * boost)}
 
     def phase_shifts(self, candidates: pd.DataFrame) -> pd.Series:
-        return options.transformer_values(self.network, candidates, "phase_shift")
+        return options.nameplates(self.network, candidates).phase_shift
 
     def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
         return self._resolver.resolved(component, rows)

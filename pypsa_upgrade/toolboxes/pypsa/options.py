@@ -1,7 +1,8 @@
 """What an option does to a PyPSA line or transformer."""
 
+import threading
 from collections.abc import Iterator
-from functools import cached_property
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -50,16 +51,40 @@ def electrical(rows: pd.DataFrame) -> pd.DataFrame:
     return found.assign(bus0=rows.bus0.astype(object), bus1=rows.bus1.astype(object))
 
 
-def transformer_values(n: pypsa.Network, options: pd.DataFrame, column: str) -> pd.Series:
-    """One value of each option's transformer: the option's own, else its type's, else today's."""
+def nameplates(n: pypsa.Network, options: pd.DataFrame) -> pd.DataFrame:
+    """Each option's taps and phase shift: its own values, else its type's, else today's."""
+    columns = [f"tap_{p}" for p in ("position", "neutral", "min", "max", "step", "side", "ratio")]
     today = n.c.transformers.static.loc[options["name"]].set_axis(options.index)
-    given = options.reindex(columns=["type", column]).astype(object)
-    types = n.c.transformer_types.static.reindex(given.type.where(given.type.notna(), today.type))
-    values = given[column].astype(float)
-    for source in (types.set_axis(options.index), today):
-        if column in source:
-            values = values.fillna(source[column].astype(float))
-    return values
+    given = options.get("type", today.type).astype(object)
+    types = n.c.transformer_types.static.reindex(given.where(given.notna(), today.type))
+    own, typed, present = (
+        source.reindex(columns=[*columns, "phase_shift"]).astype(float).set_axis(options.index)
+        for source in (options, types, today)
+    )
+    return own.where(own.notna(), typed.where(typed.notna(), present))
+
+
+class _Scratch(threading.local):
+    """An empty network takes longer to make than a small study to plan, so a thread keeps one."""
+
+    def __init__(self) -> None:
+        self.network: pypsa.Network | None = None
+
+    @contextmanager
+    def holding(self, tables: dict[str, pd.DataFrame]) -> Iterator[pypsa.Network]:
+        if self.network is None:
+            self.network = pypsa.Network(ignore_standard_types=True)
+        empty = {component: self.network.c[component].static for component in tables}
+        try:
+            for component, table in tables.items():
+                self.network.c[component].static = table
+            yield self.network
+        finally:
+            for component, table in empty.items():
+                self.network.c[component].static = table
+
+
+_scratch = _Scratch()
 
 
 class Resolver:
@@ -68,29 +93,21 @@ class Resolver:
     def __init__(self, n: pypsa.Network) -> None:
         self.n = n
 
-    @cached_property
-    def _scratch(self) -> pypsa.Network:
-        scratch = pypsa.Network(ignore_standard_types=True)
-        for component in ("Bus", "LineType", "TransformerType"):
-            scratch.c[component].static = self.n.c[component].static
-        return scratch
-
     def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows as `n.pf()` would see them."""
         if rows.empty:
             return rows.copy()
-        table = self._scratch.c[component]
-        empty, work = table.static, rows.reset_index(drop=True)
+        work = rows.reset_index(drop=True)
         stale = [c for c in FROM_TYPE[component] if c in ("r", "x", "g", "b", "s_nom")]
         work.loc[work.type != "", stale] = 0.0  # or PyPSA warns that it overrides them
-        table.static = work
-        try:
-            self._scratch.calculate_dependent_values()
-            return table.static.set_axis(rows.index).assign(**rows.filter(["carrier"]))
-        except ValueError as error:
-            raise UpgradeError(f"Cannot plan this network: {error}") from error
-        finally:
-            table.static = empty
+        shared = {c: self.n.c[c].static for c in ("Bus", "LineType", "TransformerType")}
+        with _scratch.holding(shared | {component: work}) as scratch:
+            try:
+                scratch.calculate_dependent_values()
+            except ValueError as error:
+                raise UpgradeError(f"Cannot plan this network: {error}") from error
+            result = scratch.c[component].static
+        return result.set_axis(rows.index).assign(**rows.filter(["carrier"]))
 
     def rebuilt(self, component: str, options: pd.DataFrame) -> pd.DataFrame:
         """Each option's branch, with values that a later `n.pf()` leaves as they are."""
