@@ -95,6 +95,14 @@ class Grid:
         chosen[self.variants.branch[upgrades]] = upgrades
         return chosen
 
+    def may_close_and_open(self, usable: Bools) -> tuple[Bools, Bools]:
+        """For each branch, whether one of these variants closes it, and whether one opens it."""
+        branch, active, count = self.variants.branch, self.variants.active, len(self.branches)
+        closing, opening = (
+            np.bincount(branch, usable & state, count) for state in (active, ~active)
+        )
+        return closing > 0, opening > 0
+
     def limits(self, rows: Ints, variants: Ints) -> Floats:
         """The usable share of each variant's rating, [snapshot, variant]."""
         series = self.limit_series[rows][:, self.variants.branch[variants]]

@@ -1,5 +1,6 @@
 """What moves under free dispatch, as the network models see it."""
 
+import logging
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,6 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.errors import listed
+
+logger = logging.getLogger(__name__)
 
 Series = dict[tuple[str, str], pd.DataFrame]  # (component, attribute): [snapshot, element]
 
@@ -20,6 +24,9 @@ class Dispatch(ABC):
     constant: float = 0.0  # of the objective, which linopy cannot hold
     p: Ints  # [snapshot, bus]: the label of the supply that moves; -1 where there is none
     q: Ints
+    # [snapshot, bus]: where units have no connection today, the label of a variable that turns
+    # them on at 1 and off at 0; else -1. The network model gives it its value.
+    connected: Ints
     moves_voltage: Bools  # per bus: a set point held here may move
 
     @abstractmethod
@@ -29,6 +36,36 @@ class Dispatch(ABC):
     def capacities(self, solution: Floats) -> list[tuple[str, str, str, float]]:
         """Component, name, attribute and value of every capacity that was optimised."""
         return []
+
+    def _if_connected(self, values: xr.DataArray, connected: Ints) -> linopy.LinearExpression:
+        """The values times these labels of `connected`; the values alone where there is none."""
+        labels = values.copy(data=np.broadcast_to(connected, values.shape))
+        terms = xr.Dataset({"coeffs": values.where(labels >= 0, 0), "vars": labels})
+        data = terms.expand_dims("_term", axis=-1).assign(const=values.where(labels < 0, 0))
+        return linopy.LinearExpression(data, self.model)
+
+    def _add_output(
+        self, name: str, lower: xr.DataArray, upper: xr.DataArray, connected: Ints
+    ) -> linopy.Variable:
+        """lower * connected <= output <= upper * connected, by [snapshot, unit]"""
+        stranded = lower.copy(data=np.broadcast_to(connected >= 0, lower.shape))
+        output = self.model.add_variables(
+            lower.where(~stranded, lower.clip(max=0)),
+            upper.where(~stranded, upper.clip(min=0)),
+            name=name,
+        )
+        for side, sign, bound in (("lower", ">=", lower), ("upper", "<=", upper)):
+            if (used := stranded & np.isfinite(bound)).any():
+                excess = output - self._if_connected(bound.where(used, 0), connected)
+                self.model.add_constraints(excess, sign, 0, name=f"{name}-{side}", mask=used)
+        return output
+
+
+def warn_of_stranded(units: list[str]) -> None:
+    if units:
+        logger.warning(
+            "%s has no connection, and is off unless a candidate connects it.", listed(units)
+        )
 
 
 def values_of(labels: xr.DataArray, solution: Floats) -> Any:

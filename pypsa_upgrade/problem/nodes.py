@@ -1,27 +1,14 @@
 """The bus side of every network model: supply, voltage control and power balance."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.study import INTACT, Situation
+from pypsa_upgrade.problem.case import Case
+from pypsa_upgrade.problem.connection import Connection
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.solvers.terms import Terms
-
-
-class Case(NamedTuple):
-    """One snapshot of one situation in a model, and how its columns and rows are named."""
-
-    row: int
-    square: Terms  # each node's squared voltage
-    drawn: Terms  # the complex power that the branches draw at each node
-    intact_square: Terms | None  # the same snapshot without the outage, under free dispatch
-    closed: Callable[[], tuple[Terms, Floats]]  # terms and a constant: 1 for a closed branch
-    columns: Callable[[str, Ints, Floats, Floats, bool], Ints]  # name, nodes, bounds, integer
-    rows: Callable[[str, Ints, Terms, Floats | float, Floats | float], None]
 
 
 class Nodes:
@@ -36,9 +23,7 @@ class Nodes:
         self.problem, self.margin = problem, margin
         self.grid = grid = problem.study.grid(situation)
         self.in_outage = situation.outage != INTACT
-        variants, count = grid.variants, len(grid.branches)
-        may_close = np.bincount(variants.branch, usable & variants.active, count) > 0
-        may_open = np.bincount(variants.branch, usable & ~variants.active, count) > 0
+        may_close, may_open = grid.may_close_and_open(usable)
         _, best_possible = grid.islands(may_close)
         self.island, best_certain = grid.islands(may_close & ~may_open)
         self.reachable = best_possible != NO_SLACK
@@ -60,7 +45,9 @@ class Nodes:
         # [P or Q, node]: where a power flow adds whatever is needed
         balances = self.in_outage | ~self.moves[0]
         self.endless = np.stack([self.slack & balances, self.controlled & ~self.moves[1]])
-        self.endless_if_slack = self.maybe_slack & np.stack([balances, ~self.moves[1]])
+        answers = ~self.moves[1] | (self.in_outage & ~self.controlled)
+        self.endless_if_slack = self.maybe_slack & np.stack([balances, answers])
+        self.connection = Connection.of(problem, situation, usable)
 
     def band(self, rows: Ints) -> tuple[Floats, Floats]:
         """Bounds on the voltage of an energised node, [node, snapshot]."""
@@ -97,13 +84,13 @@ class Nodes:
 
     def supply_range(self, rows: Ints) -> tuple[Floats, Floats]:
         """Bounds on the power added at each node, [node, (P, Q), snapshot]."""
-        endless = (self.endless | self.endless_if_slack).T[:, :, None]
+        idling = self.connection.idling if self.connection else False
+        endless = (self.endless | self.endless_if_slack | idling).T[:, :, None]
         if self.problem.dispatch is None:
             low = high = np.zeros((self.grid.n_nodes, 2, len(rows)))
         else:
-            low, high = (
-                self.problem.at_nodes(self.grid, rows, b).T for b in self.problem.column_bounds
-            )
+            bounds = (self.connection or self.problem).column_bounds
+            low, high = (self.problem.at_nodes(self.grid, rows, b).T for b in bounds)
         return np.where(endless, -np.inf, low), np.where(endless, np.inf, high)
 
     def define_balance(self, case: Case) -> None:
@@ -166,14 +153,25 @@ class Nodes:
             supply[1] = supply[1] * ~answers + self._spread(
                 case.columns("q", at, low, high, False), at
             )
+        if self.connection:
+            supply = self.connection.define(case, supply, self._reach(case.row))
         if self.endless_if_slack.any():
             extra = self._define_island_slacks(case)
             supply = [own + more for own, more in zip(supply, extra, strict=True)]
         return supply
 
+    def _reach(self, row: int) -> Floats:
+        """A bound on the apparent power that each node's branches and demand can take."""
+        grid = self.grid
+        at_ends = grid.ends[grid.variants.branch].ravel()
+        carried = np.bincount(at_ends, self.largest_power(row).ravel(), grid.n_nodes)
+        return carried + 4 * sum(
+            np.abs(part[row]) for part in (grid.power, grid.current, grid.shunt)
+        )
+
     def _define_island_slacks(self, case: Case) -> list[Terms]:
         """A generator is a slack only while no line joins its island to a better slack."""
-        grid, size = self.grid, self.grid.n_nodes
+        grid = self.grid
         _, first = np.unique(self.island, return_index=True)
         main = np.isin(np.arange(len(first)), self.island[self.slack]) * 1.0
         joined = case.columns("joined", first, main, np.ones(len(first)), False)[self.island]
@@ -184,9 +182,7 @@ class Nodes:
         ):
             step = Terms.of(joined[a]) - Terms.of(joined[b]) + closed[links]
             case.rows(f"joined_{name}", a, step, -np.inf, 1 - closed_today[links])
-        at_ends = grid.ends[grid.variants.branch].ravel()
-        reach = np.bincount(at_ends, self.largest_power(case.row).ravel(), size)
-        reach += 4 * sum(np.abs(part[case.row]) for part in (grid.power, grid.current, grid.shunt))
+        reach = self._reach(case.row)
         if self.problem.dispatch is not None:
             rows = np.array([case.row])
             bounds = [

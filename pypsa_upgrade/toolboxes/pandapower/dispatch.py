@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, refuse
-from pypsa_upgrade.problem.dispatch import Dispatch, values_of
-from pypsa_upgrade.toolboxes.base import Series
+from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
-from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use
+from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use, unsupplied
 
 SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
 CONTROLS_VOLTAGE = ("ext_grid", "gen")
@@ -38,6 +37,8 @@ class PandapowerDispatch(Dispatch):
                 or (element in SIGNS and column in ("in_service", "controllable", "bus"))
             ),
         )
+        self.net.bus = net.bus.assign(in_service=self._values("bus", "in_service").any(axis=0))
+        self._define_connected(unsupplied(net, cases))
         for element in SIGNS:
             self._define_units(element)
         self._define_dc_lines()
@@ -52,7 +53,38 @@ class PandapowerDispatch(Dispatch):
         values = self.cases.values(self.net, element, column, rows, default)
         return np.broadcast_to(values, (len(rows), values.shape[1]))
 
-    def _variable(self, name: str, names: pd.Index, lower: Floats, upper: Floats) -> Any:
+    def _moving(self, element: str) -> Bools:
+        return in_use(self.net, element) & (
+            controllable(self.net, element) | (element in CONTROLS_VOLTAGE)
+        )
+
+    @property
+    def _dc_lines(self) -> pd.DataFrame:
+        """As in `runpp`, one end works on while the other's bus is out of service."""
+        return self.net.dcline[
+            in_use(self.net, "dcline", "from_bus") | in_use(self.net, "dcline", "to_bus")
+        ]
+
+    def _define_connected(self, cut_off: Bools) -> None:
+        buses = self.net.bus.index
+        sites = [(element, self.net[element].bus[self._moving(element)]) for element in SIGNS]
+        sites += [("dcline", self._dc_lines[end]) for end in ("from_bus", "to_bus")]
+        sites = [(element, bus[bus.isin(buses[cut_off.any(axis=0)])]) for element, bus in sites]
+        warn_of_stranded([f"{element} {name}" for element, bus in sites for name in bus.index])
+        self.connected = np.full(cut_off.shape, -1)
+        if (at := buses.isin(np.concatenate([bus for _, bus in sites]))).any():
+            coords = [self.snapshots, buses[at].rename("bus")]
+            mask = xr.DataArray(cut_off[:, at], coords)
+            self.connected[:, at] = self.model.add_variables(
+                0, 1, coords, "Bus-connected", mask=mask
+            ).labels
+
+    def _connected_at(self, bus: Any) -> Ints:
+        return self.connected[:, self.net.bus.index.get_indexer(bus)]
+
+    def _variable(self, name: str, bus: pd.Series, lower: Floats, upper: Floats) -> Any:
+        """An output of the units at these buses."""
+        names = bus.index
         element, power = name.split("-")
         crossed = names[
             np.broadcast_to(lower > upper, (len(self.snapshots), len(names))).any(axis=0)
@@ -60,8 +92,8 @@ class PandapowerDispatch(Dispatch):
         refuse("Bad limits", (f"{element} {n}: min {power} is above max {power}" for n in crossed))
         coords = [self.snapshots, names.rename(element)]
         shape = len(self.snapshots), len(names)
-        bounds = (xr.DataArray(np.broadcast_to(b, shape).copy(), coords) for b in (lower, upper))
-        return self.model.add_variables(*bounds, name=name)
+        low, high = (xr.DataArray(np.broadcast_to(b, shape).copy(), coords) for b in (lower, upper))
+        return self._add_output(name, low, high, self._connected_at(bus))
 
     def _limits(self, element: str, power: str) -> tuple[Floats, Floats]:
         """The OPF columns, with what a missing one means."""
@@ -86,14 +118,14 @@ class PandapowerDispatch(Dispatch):
 
     def _define_units(self, element: str) -> None:
         table, moves = self.net[element], controllable(self.net, element)
-        used = in_use(self.net, element) & (moves | (element in CONTROLS_VOLTAGE))
+        used = self._moving(element)
         if not used.any():
             return
         if element in CONTROLS_VOLTAGE:
             self.moves_voltage[self.net.bus.index.get_indexer(table.bus[used & moves])] = True
         for power in UNITS:
             low, high = (side[:, used] for side in self._limits(element, power))
-            variable = self._variable(f"{element}-{power}", table.index[used], low, high)
+            variable = self._variable(f"{element}-{power}", table.bus[used], low, high)
             self._supplies[power].append((SIGNS[element] * variable, table.bus[used]))
             if power == "p" and "curtailment_cost" in table:
                 price = table.curtailment_cost[used].fillna(0).to_numpy(float)
@@ -104,27 +136,28 @@ class PandapowerDispatch(Dispatch):
                 self.constant += float((rate.to_numpy() * np.where(price != 0, high, 0)).sum())
 
     def _define_dc_lines(self) -> None:
-        table = self.net.dcline[
-            in_use(self.net, "dcline", "from_bus") & in_use(self.net, "dcline", "to_bus")
-        ]
+        table = self._dc_lines
         if table.empty:
             return
         forward = (table.p_mw > 0).to_numpy()  # as runpp decides which end sends
         most = table.max_p_mw.fillna(table.p_mw.abs()).to_numpy(float)
+        sender, receiver = (
+            table.from_bus.where(side, table.to_bus) for side in (forward, ~forward)
+        )
         # The smallest flow keeps its sign, and with it the end that bears the losses.
-        sent = self._variable("dcline-p", table.index, np.minimum(forward * 1e-9, most), most)
+        sent = self._variable("dcline-p", sender, np.minimum(forward * 1e-9, most), most)
         kept, lost = (
             xr.DataArray(values.to_numpy(float), [sent.indexes["dcline"]])
             for values in (1 - table.loss_percent / 100, table.loss_mw)
         )
-        sender, receiver = (
-            table.from_bus.where(side, table.to_bus) for side in (forward, ~forward)
+        lost = self._if_connected(
+            lost.expand_dims(snapshot=self.snapshots), self._connected_at(receiver)
         )
         self._supplies["p"] += [(-1 * sent, sender), (kept * sent - lost, receiver)]
         for end in ("from", "to"):
             low = table[f"min_q_{end}_mvar"].fillna(-np.inf).to_numpy(float)
             high = table[f"max_q_{end}_mvar"].fillna(np.inf).to_numpy(float)
-            q = self._variable(f"dcline-q_{end}", table.index, low, high)
+            q = self._variable(f"dcline-q_{end}", table[f"{end}_bus"], low, high)
             self._supplies["q"].append((1 * q, table[f"{end}_bus"]))
             self.moves_voltage[self.net.bus.index.get_indexer(table[f"{end}_bus"])] = True
 
@@ -151,12 +184,23 @@ class PandapowerDispatch(Dispatch):
             return self.model[key].sel({element: name}, drop=True)
         return None
 
+    def _while_on(self, cost: xr.DataArray, element: str, name: int) -> Any:
+        """A cost by snapshot that a unit does not have while it is off."""
+        table = self.net[element]
+        buses = table.loc[name, table.columns.intersection(["bus", "from_bus", "to_bus"])]
+        connected = self._connected_at(buses.to_numpy(int)).max(axis=1)
+        return self._if_connected(cost, connected.reshape(-1, *[1] * (cost.ndim - 1)))
+
     def _define_polynomial_costs(self) -> None:
         for row in self.net.poly_cost.fillna(0).itertuples():
             for power, unit in (("p", "mw"), ("q", "mvar")):
                 if (variable := self._priced(row.et, power, row.element)) is None:
                     continue
-                self.constant += getattr(row, f"c{power}0_eur") * float(self.hours.sum())
+                if fixed := getattr(row, f"c{power}0_eur"):
+                    cost = self._while_on(fixed * self.hours, row.et, row.element)
+                    self.constant += float(cost.const.sum())
+                    if (cost.vars >= 0).any():
+                        self._costs.append((cost - cost.const).sum())
                 if linear := getattr(row, f"c{power}1_eur_per_{unit}"):
                     self._costs.append((linear * self.hours * variable).sum())
                 if square := getattr(row, f"c{power}2_eur_per_{unit}2"):
@@ -175,8 +219,11 @@ class PandapowerDispatch(Dispatch):
             pieces = [pd.RangeIndex(len(slope), name="piece")]
             cost = self.model.add_variables(coords=[self.snapshots], name=f"pwl_cost-{row.Index}")
             floor = xr.DataArray(at_start - slope * start, pieces)
+            floor = self._while_on(floor.expand_dims(snapshot=self.snapshots), row.et, row.element)
             rise = xr.DataArray(slope, pieces) * variable
-            self.model.add_constraints(cost - rise >= floor, name=f"pwl_cost-{row.Index}-pieces")
+            self.model.add_constraints(
+                cost - rise - floor >= 0, name=f"pwl_cost-{row.Index}-pieces"
+            )
             self._costs.append((self.hours * cost).sum())
 
     def set_points(self, solution: Floats, voltage: Floats) -> Series:
@@ -187,15 +234,16 @@ class PandapowerDispatch(Dispatch):
             frame = values_of(self.model[name].labels, solution)
             return frame.set_axis(labels).rename_axis(columns=None)
 
-        def held(element: str, bus: str, names: pd.Index) -> pd.DataFrame:
-            # A unit without supply has no voltage to hold.
-            return voltages[net[element][bus][names]].set_axis(names, axis=1).fillna(1.0)
+        def held(element: str, bus: str, column: str, names: pd.Index) -> pd.DataFrame:
+            # A unit without supply has no voltage to hold, and keeps its set point.
+            found = voltages[net[element][bus][names]].set_axis(names, axis=1)
+            return found.fillna(net[element][column][names])
 
         found: Series = {}
         for element in (e for e in SIGNS if f"{e}-p" in self.model.variables):
             p = solved(f"{element}-p")
             if element in CONTROLS_VOLTAGE:
-                found[element, "vm_pu"] = held(element, "bus", p.columns)
+                found[element, "vm_pu"] = held(element, "bus", "vm_pu", p.columns)
             else:
                 found[element, "q_mvar"] = solved(f"{element}-q")
             if element != "ext_grid":
@@ -206,7 +254,8 @@ class PandapowerDispatch(Dispatch):
             sent = solved("dcline-p").clip(lower=1e-12)
             found["dcline", "p_mw"] = sent * np.where(net.dcline.p_mw[sent.columns] > 0, 1, -1)
             for end in ("from", "to"):
-                found["dcline", f"vm_{end}_pu"] = held("dcline", f"{end}_bus", sent.columns)
+                column = f"vm_{end}_pu"
+                found["dcline", column] = held("dcline", f"{end}_bus", column, sent.columns)
         return found
 
 

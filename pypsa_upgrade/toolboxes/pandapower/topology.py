@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.toolboxes.pandapower.conversion import Converted
-from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
+from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +38,13 @@ def controllable(net: Any, element: str) -> Bools:
     table = net[element]
     flags = table.get("controllable", pd.Series(np.nan, table.index))
     return np.array([element == "gen" if pd.isna(flag) else bool(flag) for flag in flags], bool)
+
+
+def unsupplied(net: Any, cases: Snapshots) -> Bools:
+    """[snapshot, bus]: where `runpp` finds no way to a slack. A DC line is none."""
+    found = np.zeros((len(cases.labels), len(net.bus)), bool)
+    for rows in cases.groups():
+        state = at_snapshot(net, cases.structural, rows[0])
+        cut_off = unsupplied_buses(state, create_nxgraph(state, include_dclines=False))
+        found[rows] = net.bus.index.isin(cut_off) | ~state.bus.in_service.to_numpy(bool)
+    return found

@@ -9,13 +9,13 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
-from pypsa_upgrade.problem.dispatch import Dispatch, values_of
-from pypsa_upgrade.toolboxes.base import Series
-from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, series
+from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
+from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, UNITS, series
 from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
+from pypsa_upgrade.toolboxes.pypsa.slacks import stranded_buses
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +28,8 @@ class PyPSADispatch(Dispatch):
         self.buses = electrical_buses(n).rename("name")
         generators = n.c.generators.static
         self.generators = generators[generators.active & generators.bus.isin(self.buses)]
-        self.slack_buses = self.buses[grid.slack_rank != NO_SLACK]
+        stranded = stranded_buses(n, grid, self.buses, self.snapshots)
+        self.slack_buses = self.buses[(grid.slack_rank != NO_SLACK) & ~stranded]
         first_of_bus = self.generators.index[~self.generators.bus.duplicated()]
         named = self.generators.control == "Slack"
         implied = self.generators.bus.isin(self.slack_buses.difference(self.generators.bus[named]))
@@ -38,8 +39,31 @@ class PyPSADispatch(Dispatch):
         self.moves_voltage = np.ones(len(self.buses), bool)
         self.p = self.model["Bus-p"].labels.to_numpy()
         self.q = np.full_like(self.p, -1)
+        self.connected = np.full_like(self.p, -1)
+        if stranded.any():
+            self._define_connected(n, stranded)
         if len(self.generators):
             self._define_reactive_power(n)
+
+    def _define_connected(self, n: pypsa.Network, stranded: Bools) -> None:
+        """Each row of a stranded unit gets its constant times `connected`, so that 0 meets it."""
+        model, buses = self.model, self.buses[stranded]
+        self.connected[:, stranded] = model.add_variables(0, 1, [buses], "Bus-connected").labels
+        tables = {component: n.c[component].static for component in UNITS}
+        sites = {c: t.bus[t.active & t.bus.isin(buses)] for c, t in tables.items()}
+        warn_of_stranded([f"{c} {name}" for c, bus in sites.items() for name in bus.index])
+        for name in list(model.constraints):
+            rows, bus = model.constraints[name], sites.get(name.split("-")[0])
+            if bus is None or "name" not in rows.rhs.dims:
+                continue
+            labels = pd.Series(self.connected[0, self.buses.get_indexer(bus)], bus.index)
+            labels = labels.reindex(rows.rhs.indexes["name"], fill_value=-1).to_numpy()
+            rhs, used = rows.rhs.transpose(..., "name"), rows.labels != -1
+            scaled = rhs.where(np.isfinite(rhs) & (labels >= 0), 0)
+            if scaled.any():
+                terms = rows.lhs - self._if_connected(scaled, labels)
+                model.remove_constraints(name)
+                model.add_constraints(terms, rows.sign, rhs - scaled, name=name, mask=used)
 
     def _define_reactive_power(self, n: pypsa.Network) -> None:
         generators = self.generators
@@ -66,7 +90,8 @@ class PyPSADispatch(Dispatch):
         coords = [self.snapshots, generators.index.rename("name")]
         lower = xr.DataArray(np.where(held, q_set, limits.q_min.fillna(-np.inf)), coords)
         upper = xr.DataArray(np.where(held, q_set, limits.q_max.fillna(np.inf)), coords)
-        q = self.model.add_variables(lower, upper, name="Generator-q")
+        connected = self.connected[:, self.buses.get_indexer(generators.bus)]
+        q = self._add_output("Generator-q", lower, upper, connected)
         bus = xr.DataArray(generators.bus.to_numpy(object), coords[1:], name="bus")
         total = (q * xr.DataArray(generators.sign.to_numpy(), coords[1:])).groupby(bus).sum()
         total = total.rename(bus="name")

@@ -1,4 +1,4 @@
-"""Which bus `n.pf()` balances each island at."""
+"""Which bus `n.pf()` balances each island at, and which islands have nothing to supply."""
 
 import logging
 from typing import Any
@@ -10,7 +10,7 @@ import pypsa
 from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
-from pypsa_upgrade.toolboxes.pypsa.components import PORTED, UNITS
+from pypsa_upgrade.toolboxes.pypsa.components import PORTED, UNITS, series
 
 logger = logging.getLogger(__name__)
 
@@ -43,10 +43,26 @@ def _islands_without_generator(
     n: pypsa.Network, grid: Grid, buses: pd.Index, island: Ints, free: bool
 ) -> Ints:
     """Those that links or storage can feed; `n.pf()` would balance any at its first bus."""
-    tables = [n.c[component].static for component in [*UNITS[1:], *PORTED]]
-    ports = [t[column][t.active] for t in tables for column in t.filter(regex=r"^bus\d*$")]
-    reached = np.unique(island[buses.isin(pd.concat(ports))])
+    reached = np.unique(island[_with_active(n, [*UNITS[1:], *PORTED], buses)])
     if free:
         return reached
     covered: Any = (sum_at(grid.power.real, island, island.max(initial=0) + 1) <= 1e-9).all(axis=0)
     return reached[covered[reached]]
+
+
+def stranded_buses(n: pypsa.Network, grid: Grid, buses: pd.Index, snapshots: pd.Index) -> Bools:
+    """The islands with units, but no load, link or generator that could take their power."""
+    island, _ = grid.islands(grid.closed_today)
+    generators = n.c.generators.static
+    takes = (generators.sign < 0) | (series(n, "Generator", "p_min_pu", snapshots) < 0).any(axis=0)
+    taken = _with_active(n, ["Load", *PORTED], buses) | buses.isin(
+        generators.bus[generators.active & takes]
+    )
+    with_units = np.isin(island, island[_with_active(n, UNITS, buses)])
+    return with_units & ~np.isin(island, island[taken]) & taken.any()
+
+
+def _with_active(n: pypsa.Network, components: list[str], buses: pd.Index) -> Bools:
+    tables = [n.c[component].static for component in components]
+    ports = [t[column][t.active] for t in tables for column in t.filter(regex=r"^bus\d*$")]
+    return buses.isin(pd.concat(ports))
