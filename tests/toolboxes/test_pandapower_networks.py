@@ -382,3 +382,13 @@ def test_plan_is_confirmed_across_a_very_short_line(caplog):
     add_line(net, 2, pp.create_bus(net, KV, min_vm_pu=0.9, max_vm_pu=1.1), r=1e-6, x=1e-6)
     assert_optimum(planned(net), cheapest(Study(net, MORE_CIRCUITS)))
     assert "does not converge" not in caplog.text
+
+
+@pytest.mark.parametrize(("cp0", "cp2"), [(0.0, 0.0), (4.0, 0.0), (0.0, 2.0)])
+def test_costs_that_runopp_negates_count_as_written_and_are_named(caplog, cp0, cp2):
+    net = pandapower_chain((0.0,), r=0.1, x=0.1)
+    net.load[["controllable", "min_p_mw", "max_p_mw"]] = True, 0.0, 3.0
+    pp.create_poly_cost(net, 0, "load", -8, cp0_eur=cp0, cp2_eur_per_mw2=cp2)
+    least = min(cp0 - 8 * p + cp2 * p**2 for p in np.linspace(0, 3, 31))
+    assert net.upgrade.optimize(dispatch="free").objective == pytest.approx(least, rel=1e-3)
+    assert ("of load 0 count as written; runopp negates" in caplog.text) == bool(cp0 or cp2)

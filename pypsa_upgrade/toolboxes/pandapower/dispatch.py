@@ -1,6 +1,7 @@
 """pandapower's OPF columns and cost tables as a linopy model."""
 
 import copy
+import logging
 from typing import Any
 
 import linopy
@@ -9,14 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
 from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use, unsupplied
 
+logger = logging.getLogger(__name__)
+
 SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
 CONTROLS_VOLTAGE = ("ext_grid", "gen")
 UNITS = {"p": "p_mw", "q": "q_mvar"}
+NEGATED_BY_RUNOPP = {"p": ("load", "storage", "dcline"), "q": ("load", "storage")}
 
 
 class PandapowerDispatch(Dispatch):
@@ -192,6 +196,7 @@ class PandapowerDispatch(Dispatch):
         return self._if_connected(cost, connected.reshape(-1, *[1] * (cost.ndim - 1)))
 
     def _define_polynomial_costs(self) -> None:
+        negated = []
         for row in self.net.poly_cost.fillna(0).itertuples():
             for power, unit in (("p", "mw"), ("q", "mvar")):
                 if (variable := self._priced(row.et, power, row.element)) is None:
@@ -205,6 +210,14 @@ class PandapowerDispatch(Dispatch):
                     self._costs.append((linear * self.hours * variable).sum())
                 if square := getattr(row, f"c{power}2_eur_per_{unit}2"):
                     self._costs.append((square * self.hours * variable * variable).sum())
+                if (fixed or square) and row.et in NEGATED_BY_RUNOPP[power]:
+                    negated.append(f"{row.et} {row.element}")
+        if negated:
+            logger.warning(
+                "The constant and quadratic costs (cp0, cp2, cq0, cq2) of %s count as written; "
+                "runopp negates them, so its result differs.",
+                listed(dict.fromkeys(negated)),
+            )
 
     def _define_piecewise_costs(self) -> None:
         for row in self.net.pwl_cost.itertuples():
