@@ -1,5 +1,7 @@
 """PyPSA's kinds of component, and their attributes over time."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -19,3 +21,16 @@ def series(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index
         names = varying.columns.intersection(static.index)
         values[:, static.index.get_indexer(names)] = varying.loc[snapshots, names]
     return values
+
+
+def piecewise_ports(n: pypsa.Network, buses: pd.Index) -> list[str]:
+    """The active links and processes that meet these buses through a curve (from PyPSA 1.4)."""
+    return [
+        f"{component} {name}"
+        for component in PORTED
+        for table in [n.c[component].static]
+        for attribute, curves in getattr(n.c[component], "piecewise", {}).items()
+        if (port := re.fullmatch(r"(?:efficiency|rate)(\d*)", attribute))
+        for name in curves.dropna(axis=1, how="all").columns.unique(0)
+        if table.active[name] and table.at[name, f"bus{port[1] or 1}"] in buses
+    ]

@@ -13,7 +13,13 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
-from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, UNITS, series
+from pypsa_upgrade.toolboxes.pypsa.components import (
+    BRANCHES,
+    PORTED,
+    UNITS,
+    piecewise_ports,
+    series,
+)
 from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
 from pypsa_upgrade.toolboxes.pypsa.slacks import stranded_buses
 
@@ -36,6 +42,7 @@ class PyPSADispatch(Dispatch):
         self.slacks = self.generators.index[named].union(first_of_bus[implied[first_of_bus]])
         self.controlled = self.buses[grid.holds_voltage | (grid.slack_rank != NO_SLACK)]
         self.model = _model_without_physics(n, self.snapshots, self.buses, self.slacks)
+        self.switched_off = {c: _inactive_with_set_point(n, c, snapshots) for c in PORTED}
         self.moves_voltage = np.ones(len(self.buses), bool)
         self.p = self.model["Bus-p"].labels.to_numpy()
         self.q = np.full_like(self.p, -1)
@@ -116,7 +123,14 @@ class PyPSADispatch(Dispatch):
             found["Generator", "q_set"] = solved("Generator-q")
         voltages = pd.DataFrame(voltage, self.snapshots, self.buses)
         found["Bus", "v_mag_pu_set"] = voltages[self.controlled]
-        return {key: frame.dropna(axis=1, how="all") for key, frame in found.items()}
+        found = {key: frame.dropna(axis=1, how="all") for key, frame in found.items()}
+        for component, names in self.switched_off.items():
+            if len(names):
+                frame = found.get((component, "p_set"), pd.DataFrame(index=self.snapshots))
+                found[component, "p_set"] = frame.reindex(
+                    columns=frame.columns.append(names), fill_value=0.0
+                )
+        return found
 
     def capacities(self, solution: Floats) -> list[tuple[str, str, str, float]]:
         return [
@@ -125,6 +139,17 @@ class PyPSADispatch(Dispatch):
             if (variable := f"{component}-{attribute}") in self.model.variables
             for name, value in values_of(self.model[variable].labels, solution).dropna().items()
         ]
+
+
+def _inactive_with_set_point(n: pypsa.Network, component: str, snapshots: pd.Index) -> pd.Index:
+    table, p_set = n.c[component].static, np.nan_to_num(series(n, component, "p_set", snapshots))
+    if len(names := table.index[~table.active.to_numpy(bool) & p_set.any(axis=0)]):
+        logger.warning(
+            "%s %s is inactive, but n.pf() still counts its p_set, so the dispatch sets that to 0.",
+            component,
+            listed(names),
+        )
+    return names
 
 
 def _model_without_physics(
@@ -190,7 +215,11 @@ def _vet(n: pypsa.Network, buses: pd.Index, slacks: pd.Index) -> None:
         for component in PORTED
         for table in [n.c[component].static]
         for name in table.index[(table.filter(regex=r"^delay\d*$") > 0).any(axis=1)]
-        if table.filter(regex=r"^bus\d+$").loc[name].isin(buses).any()
+        if table.active[name] and table.filter(regex=r"^bus\d+$").loc[name].isin(buses).any()
+    ]
+    problems += [
+        f"{name} has a piecewise efficiency or rate, which n.pf() cannot reproduce"
+        for name in piecewise_ports(n, buses)
     ]
     refuse("Cannot free the dispatch", problems)
     pinned = ~np.isnan(series(n, "Generator", "p_set", n.snapshots)).all(axis=0)

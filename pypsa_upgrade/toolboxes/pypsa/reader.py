@@ -12,7 +12,13 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid, over_time
 from pypsa_upgrade.toolboxes.base import with_default_band
 from pypsa_upgrade.toolboxes.pypsa import branches, injections, options, slacks
-from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, UNITS, series
+from pypsa_upgrade.toolboxes.pypsa.components import (
+    BRANCHES,
+    PORTED,
+    UNITS,
+    piecewise_ports,
+    series,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +58,7 @@ def read(
     free: bool,
 ) -> Grid:
     n = resolver.n
-    _vet(n)
+    _vet(n, free)
     names, count = electrical_buses(n), len(snapshots)
     buses = [Element("Bus", name) for name in names]
     table = n.c.buses.static.loc[names]
@@ -83,7 +89,7 @@ def read(
     return replace(grid, slack_rank=rank)
 
 
-def _vet(n: pypsa.Network) -> None:
+def _vet(n: pypsa.Network, free: bool) -> None:
     buses = n.c.buses.static
     problems = [
         f"{component} {name}: its {column} does not exist"
@@ -98,12 +104,16 @@ def _vet(n: pypsa.Network) -> None:
         for name in lines.index[lines.bus0.map(buses.carrier) == "DC"]
     ]
     refuse("Cannot plan this network", problems)
-    for component in ["ShuntImpedance", *PORTED]:
+    for component in ["ShuntImpedance", *([] if free else PORTED)]:
         table = n.c[component].static
         if len(idle := table.index[~table.active.astype(bool)]):
             logger.warning(
                 "%s %s is inactive, but n.pf() still counts it.", component, listed(idle)
             )
+    if not free and (curved := piecewise_ports(n, electrical_buses(n))):
+        logger.warning(
+            "%s has a piecewise efficiency or rate, which n.pf() ignores.", listed(curved)
+        )
     transformers = n.c.transformers
     if len(transformers.dynamic.get("phase_shift", pd.DataFrame()).columns) or (
         "phase_shift_max" in transformers.static
