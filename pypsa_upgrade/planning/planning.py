@@ -194,7 +194,7 @@ class Planning:
         )
         planned = voltages.iloc[position]
         if own is not None and not np.allclose(own, planned, 0, TOLERANCE, equal_nan=True):
-            bus = planned.index[np.argmax(np.nan_to_num(np.abs(own - planned), nan=0))]
+            bus = planned.index[np.argmax(np.abs(np.nan_to_num(own) - planned.fillna(0)))]
             raise UpgradeError(
                 f"{toolbox.name}'s own power flow differs from the planned one at bus {bus} in "
                 f"snapshot {planned.name}: the network uses a feature that is not modelled"
