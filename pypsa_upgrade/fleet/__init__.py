@@ -49,10 +49,13 @@ def plan_many(
     done: dict[Hashable, Result] = {}
     if results is not None:
         Path(results).mkdir(parents=True, exist_ok=True)
-        files = {job.name: Path(results) / job.file_name() for job in jobs}
-        for name, file in files.items():
-            with suppress(UpgradeError):  # a missing or damaged result is planned again
-                done[name] = Result(Plan.load(file))
+        for job in jobs:
+            paths = [Path(results) / name for name in job.file_names()]
+            files[job.name] = paths[0]
+            for path in paths:
+                with suppress(UpgradeError):  # a missing or damaged result is planned again
+                    done[job.name] = Result(Plan.load(path))
+                    break
     resumed, todo = set(done), [job for job in jobs if job.name not in done]
     bar = tqdm(total=len(jobs), initial=len(done), unit="grid", disable=not progress)
     with bar, closing(results_of(todo, workers or loky.cpu_count(), client)) as finished:

@@ -7,10 +7,10 @@ from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
-import cloudpickle
 import loky
 
 from pypsa_upgrade.fleet.jobs import Job, Result, describe, run
+from pypsa_upgrade.fleet.packing import pack
 
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 QUEUED_ON_CLUSTER = 64  # beyond one job a thread, so that memory stays flat for any fleet
@@ -44,7 +44,7 @@ def results_of(
             while waiting and idle:
                 job = waiting.pop()
                 try:
-                    packed = cloudpickle.dumps(job)
+                    packed = pack(job)
                 except Exception as error:
                     yield job, Result(None, describe(error))
                 else:

@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from grids import chain, pypsa_chain
+from grids import chain, pandapower, pypsa_chain
 from judges import assert_holds
 
 from pypsa_upgrade import UpgradeError, plan_many
@@ -70,3 +70,29 @@ def test_cluster_that_loses_a_worker_returns_every_plan(tmp_path):
 def test_unknown_option_is_refused_before_any_work():
     with pytest.raises(UpgradeError, match="unknown option 'timelimit'"):
         plan_many([chain("pypsa")], timelimit=3)
+
+
+@pytest.mark.once
+def test_networks_that_have_been_solved_reach_a_worker(toolbox, tmp_path):
+    network = chain(toolbox)
+    prices = network.upgrade.candidates
+    if toolbox == "pypsa":
+        network.generators["marginal_cost"] = 1.0
+        network.lines["s_max_pu"] = 2.0
+        network.optimize(include_objective_constant=False)
+        network.lines["s_max_pu"] = 1.0
+        network.pf()
+    else:
+        pandapower().runpp(network, numba=False)
+        network.upgrade.create_model()
+
+    def solved_on_the_worker():
+        if toolbox == "pypsa":
+            network.optimize(include_objective_constant=False)
+        return network
+
+    grids = {"itself": network, "function": (solved_on_the_worker, {"candidates": prices})}
+    table = plan_many(grids, results=tmp_path, workers=1)
+    assert (table.error.tolist(), table.cost.tolist()) == (["", ""], [10, 10])
+    assert network.model is not None
+    assert plan_many(grids, results=tmp_path).resumed.all()
