@@ -108,7 +108,6 @@ def test_dc_line_to_a_bus_without_supply_carries_nothing(pp, p_mw, in_service, m
 def pypsa_site(component, attributes, line=False):
     """As `far_site`, with a cable that draws power even when idle."""
     n = pypsa_chain((3.0,), r=0.5, x=0.5)
-    n.set_snapshots([0, 1])
     n.generators["marginal_cost"] = 10.0
     if component:
         n.add("Bus", ["near", "far"], v_nom=KV, v_mag_pu_min=0.9, v_mag_pu_max=1.1)
