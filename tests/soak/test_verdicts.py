@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -22,6 +23,8 @@ ALSO_AS_QCQP = {3, 11, 36}
 
 
 def pytest_generate_tests(metafunc):
+    if "seed" not in metafunc.fixturenames:
+        return
     first, count = (metafunc.config.getoption(name) for name in ("first_seed", "studies"))
     studies = [
         ("pypsa" if KINDS.get(seed % CYCLE) == "pypsa" else "pandapower", seed)
@@ -122,3 +125,20 @@ def test_no_verdict_is_false(trial, seed, record_property):
     truth = f"{trial.best} holds at {trial.objective:.9g}; traits: {sorted(trial.sketch.traits)}"
     if wrong:
         pytest.fail("\n".join([*wrong, truth]), pytrace=False)
+
+
+def test_each_kind_of_false_verdict_is_noticed(pp):
+    trial = Trial(0, "small")
+    network, scope = trial.posed()
+    plan = network.upgrade.optimize(**scope)
+    assert plan.cost > 0
+    assert not [*faults_of_proof(trial, plan), *faults_of_plan(trial, plan, np.inf)]
+    for lie in (
+        {"status": "infeasible"},
+        {"bound": 1.001 * plan.cost},
+        {"objective": 2 * plan.cost},
+    ):
+        assert any(faults_of_proof(trial, replace(plan, **lie)))
+    for lie in ({"upgrades": plan.upgrades[:0], "objective": 0}, {"objective": plan.cost / 2}):
+        assert any(faults_of_plan(trial, replace(plan, **lie), np.inf))
+    assert any(faults_of_plan(trial, plan, budget=0.999 * plan.cost))
