@@ -171,6 +171,8 @@ class _Rows:
             if component is None:
                 options = " or ".join(map(repr, self.toolbox.upgradable))
                 self.problems.append((at, f"component {table.component[at]!r} is not {options}"))
+            elif pd.isna(name) is True:
+                self.problems.append((at, "name is missing"))
             else:
                 try:
                     if (name := finders[component](name)) not in labels[component]:

@@ -75,8 +75,9 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
 
 def _without_notes(table: pd.DataFrame, toolbox: Toolbox, path: Path) -> pd.DataFrame:
     named = dict(toolbox.varying(str(given)) for given in table.component.unique())
+    named = {component: kinds for component, kinds in named.items() if kinds}
     wanted = [attribute for kinds in named.values() for attribute in kinds]
-    if not all(named.values()):  # the unknown component is the error to report
+    if not named:  # the unknown component is the error to report
         return table
     native = {column for component in named for column in toolbox.native_columns(component)}
     others = table.drop(columns=[*KEYS, *wanted], errors="ignore")

@@ -31,6 +31,12 @@ def test_lines_go_by_their_names(pp, caplog):
     assert set(net.upgrade.check(outages=[("line", "Quay")]).outage) - {""} == {"line 2"}
 
 
+def test_accents_may_be_written_as_separate_marks(pp):
+    net = named("Quay", "M\u00fchlweg")
+    net.upgrade.add_candidates(table(("line", "Mu\u0308hlweg", 1, {"parallel": 2})))
+    assert net.upgrade.candidates["name"].tolist() == [1]
+
+
 def test_ambiguous_name_is_an_error(pp):
     rows = [("line", name, 1, {"parallel": 2}) for name in ("Quay", "Pier")]
     with pytest.raises(UpgradeError, match=r"row 0: .* ambiguous: line 0, 1 .*\n.*row 1: .*'Pier'"):

@@ -1,5 +1,6 @@
 """PyPSA."""
 
+import unicodedata
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -68,6 +69,7 @@ class PyPSA(Toolbox):
         def label(name: object) -> Hashable:
             whole = isinstance(name, float) and name.is_integer()
             spellings = [str(name), str(name).strip(), *([f"{name:.0f}"] if whole else [])]
+            spellings.append(unicodedata.normalize("NFC", spellings[1]))
             return next((spelling for spelling in spellings if spelling in names), spellings[0])
 
         return label
