@@ -25,6 +25,7 @@ from pypsa_upgrade.toolboxes.pypsa.slacks import stranded_buses
 
 logger = logging.getLogger(__name__)
 
+HUB = "upgrade hub"
 CAPACITIES = {"Store": "e_nom"} | dict.fromkeys(["Generator", "StorageUnit", *PORTED], "p_nom")
 
 
@@ -165,8 +166,8 @@ def _model_without_physics(
     n.c.generators.dynamic["p_set"] = varying.drop(columns=slacks, errors="ignore")
     # A stub line at each bus makes PyPSA write a balance there, with one term for the grid.
     stubs = [f"upgrade stub {at}" for at in range(len(buses))]
-    n.add("Bus", stubs)
-    n.add("Line", stubs, bus0=buses.to_numpy(), bus1=stubs, x=1.0, r=1.0, s_nom=1.0)
+    n.add("Bus", HUB)  # one far end for all, as each separate network slows PyPSA down
+    n.add("Line", stubs, bus0=buses.to_numpy(), bus1=HUB, x=1.0, r=1.0, s_nom=1.0)
     try:
         n.optimize.create_model(
             snapshots, consistency_check=False, include_objective_constant=False
@@ -182,16 +183,16 @@ def _model_without_physics(
     relabel[stub_flow] = injection.labels.to_numpy()
     for name in list(model.constraints):
         if name.endswith("nodal_balance"):
-            _rewire_balance(model, name, relabel, stubs)
+            _rewire_balance(model, name, relabel)
         elif name.startswith(("Line-", "Kirchhoff")):
             model.remove_constraints(name)
     model.remove_variables("Line-s")
     return model
 
 
-def _rewire_balance(model: linopy.Model, name: str, relabel: np.ndarray, stubs: list[str]) -> None:
+def _rewire_balance(model: linopy.Model, name: str, relabel: np.ndarray) -> None:
     balance = model.constraints[name]
-    real = ~balance.rhs.indexes["name"].isin(stubs)
+    real = balance.rhs.indexes["name"] != HUB
     data = balance.lhs.data.isel(name=real)
     terms = linopy.LinearExpression(
         data.assign(vars=data.vars.copy(data=relabel[data.vars])), model
