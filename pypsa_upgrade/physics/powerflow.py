@@ -55,7 +55,7 @@ class Circuit:
                 todo = np.flatnonzero(np.isnan(voltage).any(axis=1))
                 for start in range(0, len(todo), batch):
                     part = todo[start : start + batch]
-                    voltage[part] = self._newton(rows[part], self._start(rows[part], loaded))
+                    voltage[part] = self._newton(rows[part], self.start(rows[part], loaded))
         return voltage
 
     def demand(self, rows: Ints, magnitude: Floats) -> Complexes:
@@ -88,17 +88,17 @@ class Circuit:
         shape = (2 * n * len(rows),) * 2
         return sparse.csc_array((values.ravel(), (row.ravel(), column.ravel())), shape=shape)
 
-    def _held(self, values: Complexes) -> sparse.csc_array:
-        """A matrix on the pattern of `ybus`, with identity rows where the angle is held."""
-        values = values * self.free_angle[self.ybus.row]
-        values[-self.grid.n_nodes :] += ~self.free_angle
+    def _held(self, values: Complexes, free: Bools) -> sparse.csc_array:
+        """A matrix on the pattern of `ybus`, with identity rows at the nodes that are not free."""
+        values = values * free[self.ybus.row]
+        values[-self.grid.n_nodes :] += ~free
         return sparse.csc_array((values, (self.ybus.row, self.ybus.col)), shape=self.ybus.shape)
 
     def _fixed_point(self, rows: Ints) -> Complexes:
         """The Z-bus iteration: one factorisation serves every snapshot."""
         grid, free = self.grid, self.free_angle[:, None]
         try:
-            factors = factorise(self._held(self.ybus.data))
+            factors = factorise(self._held(self.ybus.data, self.free_angle))
         except RuntimeError:
             return np.full((len(rows), grid.n_nodes), np.nan, complex)
         power, current, shunt = (
@@ -120,8 +120,11 @@ class Circuit:
         voltage[:, ~(step <= STEP_TOLERANCE)] = np.nan
         return voltage.T
 
-    def _start(self, rows: Ints, loaded: bool) -> Complexes:
-        """Flat magnitudes, and the angles of a DC flow that knows the phase shifts."""
+    def start(self, rows: Ints, loaded: bool) -> Complexes:
+        """Flat magnitudes, and the angles of a DC flow that knows the phase shifts.
+
+        If `loaded`, it carries the load too, and magnitudes lie between the nearest set points.
+        """
         grid = self.grid
         weight = np.abs(self.admittance[:, 0, 1])
         laplacian = np.concatenate([np.outer(weight, [1, -1, -1, 1]).ravel(), [0] * grid.n_nodes])
@@ -129,8 +132,12 @@ class Circuit:
         power = np.bincount(grid.ends.ravel(), pushed.ravel(), grid.n_nodes)
         power = power - loaded * grid.power[rows].real
         fixed = np.where(self.slack, np.angle(grid.v_set[rows]), 0)
-        angle = factorise(self._held(laplacian)).solve(np.where(self.free_angle, power, fixed).T)
+        factors = factorise(self._held(laplacian, self.free_angle))
+        angle = factors.solve(np.where(self.free_angle, power, fixed).T)
         magnitude = np.where(self.free_magnitude, 1.0, np.abs(grid.v_set[rows]))
+        if loaded:
+            held = np.where(self.free_magnitude, 0, np.nan_to_num(magnitude))
+            magnitude = factorise(self._held(laplacian, self.free_magnitude)).solve(held.T).T
         return np.where(self.supplied, magnitude * np.exp(1j * angle.T), 0)
 
     def _newton(self, rows: Ints, voltage: Complexes) -> Complexes:
