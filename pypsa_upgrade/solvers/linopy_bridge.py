@@ -35,6 +35,17 @@ def column_names(model: linopy.Model, width: int) -> list[str]:
     return names
 
 
+def positions_along(model: linopy.Model, dim: str, index: pd.Index) -> Ints:
+    """For each column, its place in the index of one dimension; -1 where it has none."""
+    positions = np.full(width_of(model), -1)
+    for name in model.variables:
+        if dim in (labels := model.variables[name].labels).dims:
+            own = labels.transpose(..., dim).to_numpy()
+            at = np.broadcast_to(index.get_indexer(labels.indexes[dim]), own.shape)
+            positions[own[own >= 0]] = at[own >= 0]
+    return positions
+
+
 def program_of(model: linopy.Model) -> Program:
     """The model's variables, rows and objective. A squared cost gets a column of its own."""
     program = Program()

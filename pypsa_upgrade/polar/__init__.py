@@ -1,0 +1,1 @@
+"""The AC equations in polar voltages, for the local solver."""
