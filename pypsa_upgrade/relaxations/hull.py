@@ -1,6 +1,6 @@
 """The branch-flow model of one snapshot on any topology, each layout with its own state.
 
-Its rows are linear, and a relaxation. `Equations` adds what makes it exact.
+Its rows are linear, and a relaxation. `define_equations` adds what makes it exact.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.problem.nodes import Case
 from pypsa_upgrade.relaxations.boxes import Boxes, span
+from pypsa_upgrade.solvers.conic import Cones
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
@@ -219,6 +220,17 @@ class Hull:
         """The complex power that each branch draws at one end."""
         members, layouts = self.members()
         return self._per_branch(self.form(self.corridors.power[members, end], layouts), members)
+
+    def cones(self) -> list[Cones]:
+        """P^2 + Q^2 <= w l for each layout, and the circles of apparent-power limits."""
+        w, p, q, current = (Terms.of(column) for column in self.u[self.closed].T)
+        families = [[w + current, w - current, p * 2, q * 2]]
+        for end in (0, 1):
+            allowed = self.boxes.allowed[:, end, self.at]
+            members, layouts = self.members(self.boxes.apparent & np.isfinite(allowed))
+            share = self.form(self.corridors.power[members, end] / allowed[members, None], layouts)
+            families.append([self.on[layouts], share.real, share.imag])
+        return families
 
     def states(self, solution: Floats) -> Floats:
         return np.where(self.u >= 0, solution[self.u], 0) * self.scale

@@ -21,6 +21,7 @@ from pypsa_upgrade.relaxations.corridors import Corridors
 from pypsa_upgrade.relaxations.cycles import cycle_matrix
 from pypsa_upgrade.relaxations.hull import Hull
 from pypsa_upgrade.relaxations.twins import dearer_twins
+from pypsa_upgrade.solvers import conic
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.linopy_bridge import SQUARES
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
@@ -64,7 +65,7 @@ class Relaxation:
         self.choices = Choices(problem, self.program)
         self.parts: dict[Situation, Part] = {}
         self.impossible = False  # proven without a solver's word
-        self.bound = -np.inf  # likewise, by `strengthen`
+        self.bound = -np.inf  # likewise, with continuous candidates
         if only is not None:
             self.program.fix(problem.build, only)
             self.program.fix(self.choices.keep, np.bincount(problem.study.site, only) == 0)
@@ -112,6 +113,10 @@ class Relaxation:
             self.impossible = True
             return
         self.program.upper[part.columns[~boxes.alive]] = 0
+        self._add_models(situation, part, boxes)
+
+    def _add_models(self, situation: Situation, part: Part, boxes: Boxes) -> None:
+        rows = boxes.rows
         if radial.applies(boxes) and not self.flows:
             for at, row in enumerate(rows.tolist()):
                 part.radials[row] = radial.Radial(self.program, boxes, at, part.columns)
@@ -184,6 +189,18 @@ class Relaxation:
             self.program.add("Objective-tangent", tangents[short], upper=at[short] ** 2)
             count += int(short.sum())
         return count
+
+    def cones(self) -> list[conic.Cones]:
+        return [family for hull in self.hulls for family in hull.cones()]
+
+    def solve_with_cones(self) -> Floats | None:
+        """The optimum with continuous candidates. The tangents that prove it stay in."""
+        solution = conic.minimise(self.program, self.cones(), self.clock)
+        self.bound = max(self.bound, solution.bound)
+        self.impossible |= solution.bound == np.inf
+        if solution.point is not None:
+            self.program.add_scaled(*solution.tangents[:4])
+        return solution.point
 
     def strengthen(self, depth: float = 1e-3, rounds: int = 20) -> Floats | None:
         """Add tangents until the linear relaxation respects the cones; its last optimum."""

@@ -34,6 +34,12 @@ class Terms:
         return Terms(len(first), np.nonzero(used)[0], first[used], second[used], value[used] * 1.0)
 
     @staticmethod
+    def of_matrix(matrix: sparse.sparray) -> "Terms":
+        entries = matrix.tocoo()
+        linear = np.full(entries.nnz, LINEAR)
+        return Terms(entries.shape[0], entries.row, entries.col, linear, entries.data)
+
+    @staticmethod
     def stack(*parts: "Terms") -> "Terms":
         offsets = np.cumsum([0, *(part.size for part in parts)])
         return Terms(

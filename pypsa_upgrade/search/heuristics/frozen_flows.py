@@ -21,7 +21,7 @@ from pypsa_upgrade.search.state import Search
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
-from pypsa_upgrade.solvers.terms import LINEAR, Terms
+from pypsa_upgrade.solvers.terms import Terms
 
 ROUGH_ROUNDS = 3  # by linear programs alone, while the flows are far from the final plan's
 ATTEMPTS, REPAIRS = 3, 10
@@ -143,12 +143,12 @@ def _solve_in_parts(program: Program, solver: Solver) -> Floats | None:
             np.flatnonzero(batch[column_part] == number),
             np.flatnonzero((batch[row_part] == number) & (size[row_part] > 0)),
         )
-        piece, columns, entries = Program(), free[own], matrix[at][:, own].tocoo()
+        piece, columns = Program(), free[own]
         piece.add_columns(
             program.lower[columns], program.upper[columns], cost=program.cost[columns]
         )
         piece.integer = program.integer[columns]
-        terms = Terms(len(at), entries.row, entries.col, np.full(entries.nnz, LINEAR), entries.data)
+        terms = Terms.of_matrix(matrix[at][:, own])
         piece.add("", terms, (rows.lower - held)[at], (rows.upper - held)[at])
         if not (solutions := solver.solve(piece, FEEDER_REQUEST).solutions):
             return None
