@@ -8,25 +8,22 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.clock import Clock, OutOfTime
-from pypsa_upgrade.physics.grid import NO_SLACK, Grid
+from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
 from pypsa_upgrade.physics.sensitivity import WEIGHT
 from pypsa_upgrade.physics.study import Breach, Study
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
+from pypsa_upgrade.search.dispatching import Dispatching
 from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
 from pypsa_upgrade.search.moves import LocalSearch
-from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.pruning import without
 from pypsa_upgrade.search.rules import Rules
-from pypsa_upgrade.search.subproblem import squares_of
 from pypsa_upgrade.solvers.base import Solver
 
 MOST_ENUMERATED = 300
 LOST = 1e3  # the strain of a bus without supply
 DIVERGED = 1e6
-WIDER_LIMITS = (0.0, 0.02, 0.1, 0.3, 0.7, 3.0)
 
 
 def nearest(problem: Problem, solver: Solver) -> tuple[Study, Bools, list[Breach]]:
@@ -44,22 +41,10 @@ def nearest(problem: Problem, solver: Solver) -> tuple[Study, Bools, list[Breach
 
 
 def _with_some_dispatch(problem: Problem, clock: Clock) -> Study | None:
-    """The study with a dispatch that suits limits as little wider as will do."""
-    for margin in WIDER_LIMITS:
-        relaxation = Relaxation(problem, clock, margin)
-        relaxation.include(problem.study.cases(outages=False))
-        if not relaxation.impossible and (point := relaxation.strengthen()) is not None:
-            study = operated(problem, problem.built(point), point, squares_of(relaxation))
-            # A set point is held inside its own band, so that the rest of the grid takes the blame.
-            return replace(study, grids=[_with_set_points_in_band(grid) for grid in study.grids])
-    return None
-
-
-def _with_set_points_in_band(grid: Grid) -> Grid:
-    low, high = (side.T for side in grid.node_band(np.arange(len(grid.snapshots))))
-    return replace(
-        grid, v_set=np.clip(abs(grid.v_set), low, high) * np.exp(1j * np.angle(grid.v_set))
-    )
+    """The study with the dispatch of the least excess that any blend of candidates allows."""
+    cases = problem.study.cases(outages=False)
+    dispatching = Dispatching(problem, None, np.zeros(problem.program.width), {}, clock)
+    return dispatching.study() if dispatching.solve(cases, elastic=True) else None
 
 
 def _lost_for_good(study: Study) -> list[Breach]:

@@ -15,10 +15,11 @@ from pypsa_upgrade.relaxations.equations import define_cones
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import loop
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.operation import by_powers, operated
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.state import Search, Solvers
-from pypsa_upgrade.search.subproblem import ROW_TOLERANCE, offer_dispatch
+from pypsa_upgrade.search.subproblem import ROW_TOLERANCE
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.terms import Terms
@@ -159,12 +160,14 @@ class QcqpSearch:
     def _judge(self, solution: Floats) -> list[Breach]:
         """Check by power flow, and offer what holds."""
         problem, built = self.problem, self.problem.built(solution)
+        check = self.check
         if problem.dispatch is not None:
-            states = self.formulation.states
-            squares = {s: {row: state.square for row, state in states[s].items()} for s in states}
-            return offer_dispatch(problem, self.progress, solution, squares, self.check.watched)
-        if not (breaches := self.check.breaches(built)):
-            self.progress.offer(Incumbent.of(problem, solution, self.check))
+            states = self.formulation.states.items()
+            squares = {(s, row): state.square for s, rows in states for row, state in rows.items()}
+            study = operated(problem, built, solution, by_powers(problem, built, solution, squares))
+            check = FeasibilityCheck(study, check.clock, check.watched)
+        if not (breaches := check.breaches(built)):
+            self.progress.offer(Incumbent.of(problem, solution, check))
         return breaches
 
     def _reject(self, solution: Floats, breaches: list[Breach], bound: float) -> None:

@@ -11,30 +11,44 @@ from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.solvers.terms import Terms
 
-# For each intact situation and each of its snapshots, every node's squared voltage in a model.
-Squares = dict[Situation, dict[int, Terms]]
+Magnitudes = dict[tuple[Situation, int], Floats]  # of each node's voltage, by intact case
+Squares = dict[tuple[Situation, int], Terms]  # the same, squared, in a model
 
 
-def operated(problem: Problem, built: Bools, solution: Floats, squares: Squares) -> Study:
+def operated(problem: Problem, built: Bools, solution: Floats, magnitudes: Magnitudes) -> Study:
     """The study with this solution's dispatch and voltages as its fixed set points."""
     grids = []
     for position, grid in enumerate(problem.study.grids):
         situation, rows = Situation(position, INTACT), np.arange(len(grid.snapshots))
-        nodes = Nodes(
-            problem, situation, np.isin(np.arange(len(grid.variants.branch)), grid.chosen(built)), 0
-        )
+        nodes = _nodes(problem, situation, built)
         supply = problem.at_nodes(grid, rows, solution[: problem.program.width])
-        square = np.array([squares[situation][row].at(solution) for row in rows.tolist()])
-        magnitude = np.where(nodes.pinned | (square <= 0), abs(grid.v_set), np.sqrt(abs(square)))
+        solved = np.array([magnitudes[situation, row] for row in rows.tolist()])
+        magnitude = np.where(nodes.pinned | ~(solved > 0), abs(grid.v_set), solved)
+        low, high = (side[:, 1].T - supply[:, 1] for side in nodes.supply_range(rows))
         fixed = replace(
             grid,
             power=grid.power - supply[:, 0] - 1j * supply[:, 1],
             v_set=magnitude * np.exp(1j * np.angle(grid.v_set)),
+            reactive_range=(low, high),
         )
-        # A solver's powers are more exact than its voltages, so these are solved for anew.
-        voltage = Circuit(replace(fixed, holds_voltage=nodes.pinned), built).solve(rows)
-        moved = grid.holds_voltage & ~nodes.pinned & (abs(voltage) > 0)
-        low, high = (side[:, 1].T - supply[:, 1] for side in nodes.supply_range(rows))
-        v_set = np.where(moved, abs(voltage) * np.exp(1j * np.angle(grid.v_set)), fixed.v_set)
-        grids.append(replace(fixed, v_set=v_set, reactive_range=(low, high)))
+        grids.append(fixed)
     return replace(problem.study, grids=grids)
+
+
+def by_powers(problem: Problem, built: Bools, solution: Floats, squares: Squares) -> Magnitudes:
+    """A global solver's powers are more exact than its voltages, so these are solved for anew."""
+    rough = {case: np.sqrt(np.maximum(square.at(solution), 0)) for case, square in squares.items()}
+    for position, grid in enumerate(operated(problem, built, solution, rough).grids):
+        situation, rows = Situation(position, INTACT), np.arange(len(grid.snapshots))
+        pinned = _nodes(problem, situation, built).pinned
+        solved = abs(Circuit(replace(grid, holds_voltage=pinned), built).solve(rows))
+        for row, magnitude in enumerate(solved):
+            rough[situation, row] = np.where(magnitude > 0, magnitude, rough[situation, row])
+    return rough
+
+
+def _nodes(problem: Problem, situation: Situation, built: Bools) -> Nodes:
+    grid = problem.study.grid(situation)
+    return Nodes(
+        problem, situation, np.isin(np.arange(len(grid.variants.branch)), grid.chosen(built)), 0
+    )

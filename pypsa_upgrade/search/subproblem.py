@@ -8,40 +8,21 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.equations import Equations
+from pypsa_upgrade.relaxations.equations import define_equations
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search.descent import descend
-from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
-from pypsa_upgrade.search.operation import Squares, operated
-from pypsa_upgrade.search.progress import Incumbent, Progress
+from pypsa_upgrade.search.dispatching import Dispatching
+from pypsa_upgrade.search.feasibility import count_cases
+from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.solvers.base import Request, Solver
 
 ROW_TOLERANCE = 1e-7
-
-
-def squares_of(relaxation: Relaxation) -> Squares:
-    return {
-        situation: {row: hull.square for row, hull in part.hulls.items()}
-        for situation, part in relaxation.parts.items()
-    }
-
-
-def offer_dispatch(
-    problem: Problem, progress: Progress, solution: Floats, squares: Squares, watched: Cases
-) -> list[Breach]:
-    """Check a dispatch by power flow and offer it if it holds. Failing cases become watched."""
-    built = problem.built(solution)
-    check = FeasibilityCheck(operated(problem, built, solution, squares), progress.clock, watched)
-    if not (breaches := check.breaches(built)):
-        progress.offer(Incumbent.of(problem, solution, check))
-    return breaches
 
 
 @dataclass
 class Subproblem:
     """A plan that the master no longer covers, with its own proven bound.
 
-    The first look is by linear programs alone. Each later one gives the global solver ten
+    The first look is by the cone relaxation. Each later one gives the global solver ten
     times the nodes.
     """
 
@@ -63,12 +44,8 @@ class Subproblem:
             else self._first_look(model, progress)
         )
         if point is not None and self.problem.dispatch and progress.improves(point):
-            # This also removes the rounding from a global solver's point.
-            point = descend(model.program, point, progress.target_gap, progress.clock)
-            if point is not None:
-                breaches = offer_dispatch(
-                    self.problem, progress, point, squares_of(model), self.cases
-                )
+            dispatching = Dispatching(self.problem, self.built, point, {}, progress.clock)
+            breaches = dispatching.offer(progress, self.cases) or []
         if lost := [breach for breach in breaches if breach.kind == SUPPLY]:
             self.bound, self.finished = np.inf, True
         elif count_cases(self.cases) > known:
@@ -78,16 +55,9 @@ class Subproblem:
         return lost
 
     def _first_look(self, model: Relaxation, progress: Progress) -> Floats | None:
-        point = None if model.impossible else model.strengthen(depth=1e-5, rounds=25)
-        if model.impossible:
-            self.bound, self.finished = np.inf, True
-        if point is None:
-            return None
-        self.bound = max(self.bound, model.bound)
-        equations = [Equations(hull) for hull in model.hulls]
-        point = np.append(point, np.zeros(model.program.width - len(point)))
-        for added in equations:
-            added.complete(point)
+        point = None if model.impossible else model.solve_with_cones()
+        self.bound = np.inf if model.impossible else max(self.bound, model.bound)
+        self.finished = model.impossible
         return point
 
     def _global_look(self, model: Relaxation, progress: Progress, solver: Solver) -> Floats | None:
@@ -95,7 +65,7 @@ class Subproblem:
             self.bound, self.finished = np.inf, True
             return None
         for hull in model.hulls:
-            Equations(hull)
+            define_equations(hull)
         request = Request(
             progress.target_gap / 2,
             progress.cutoff,

@@ -1,0 +1,90 @@
+"""A dispatch for one plan, by the local solver."""
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Study
+from pypsa_upgrade.polar.batches import Batches
+from pypsa_upgrade.polar.model import Polar, Voltages
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
+from pypsa_upgrade.search.operation import operated
+from pypsa_upgrade.search.progress import Incumbent, Progress
+from pypsa_upgrade.solvers.interior import Point
+
+EXACT = 1e-8
+WHOLE = 1e-4
+
+
+class Dispatching:
+    """Snapshots are solved in batches, starting from `solution` and replacing it bit by bit."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        built: Bools | None,
+        solution: Floats,
+        voltages: Voltages,
+        clock: Clock,
+    ) -> None:
+        self.problem, self.only, self.clock = problem, built, clock
+        self.solution, self.voltages = solution[: problem.program.width].copy(), dict(voltages)
+        self.failed = np.zeros(0, int)  # the snapshots of the batch that found no dispatch
+
+    def offer(self, progress: Progress, watched: Cases) -> list[Breach] | None:
+        """Offer the plan if it holds; what breaks if not, and None without a dispatch.
+
+        Outages in which it fails join `watched`.
+        """
+        while self.solve(watched):
+            known = count_cases(watched)
+            check = FeasibilityCheck(self.study(), self.clock, watched)
+            if not (breaches := check.breaches(self.problem.built(self.solution))):
+                progress.offer(Incumbent.of(self.problem, self.solution, check))
+            if not breaches or count_cases(watched) == known:
+                return breaches
+        return None
+
+    def study(self) -> Study:
+        magnitudes = {case: abs(v) for case, v in self.voltages.items() if case[0].outage == INTACT}
+        return operated(self.problem, self.problem.built(self.solution), self.solution, magnitudes)
+
+    def solve(self, cases: Cases, elastic: bool = False) -> bool:
+        batches = Batches(self.problem)
+        for snapshots in batches.split(cases):
+            own = batches.cases_in(snapshots, cases)
+            model = Polar(
+                batches.part(snapshots, self.solution), own, self.clock, self.only, elastic
+            )
+            if (
+                point := _with_whole_units(model, model.start(self.solution, self.voltages))
+            ) is None:
+                self.failed = snapshots
+                return False
+            self.solution = point.values[: len(self.solution)]
+            self.voltages |= model.voltages(point)
+        return True
+
+
+def _with_whole_units(model: Polar, start: Point) -> Point | None:
+    """Other integers, such as a unit's status: those of the start, or else rounded up in turn."""
+    program, own = model.program, model.problem.program.width
+    columns = np.flatnonzero(program.integer & (program.lower < program.upper))
+    columns = np.setdiff1d(columns, model.problem.build)
+    given = columns[columns < own]
+    fixed = dict(zip(given.tolist(), start.values[given].round(), strict=True))
+    whole = (abs(start.values[given] - start.values[given].round()) < WHOLE).all()
+    if not (len(given) and whole and (point := model.solve(start, fixed, EXACT))):
+        point, fixed = model.solve(start, {}, EXACT), {}
+    while point is not None and len(left := np.setdiff1d(columns, list(fixed))):
+        values = point.values[left]
+        fraction = np.where(abs(values - values.round()) < WHOLE, 0, values % 1)
+        up, order = np.ceil(values - WHOLE), np.argsort(-fraction)[: (fraction > 0).sum()]
+        tries = [(order[: len(order) // 4 + 1], up), (order[:1], up), (order[:1], up - 1)]
+        for at, target in tries if len(order) else [(np.arange(len(left)), up)]:
+            trial = fixed | dict(zip(left[at].tolist(), target[at], strict=True))
+            if (found := model.solve(point, trial, EXACT)) is not None:
+                break
+        point, fixed = found, trial
+    return point
