@@ -74,3 +74,21 @@ class Clock:
             yield
         finally:
             signal.signal(signal.SIGINT, previous)
+
+
+class SideClock(Clock):
+    """For work beside the main line, which may be called off before the limit."""
+
+    def __init__(self, main: Clock) -> None:
+        super().__init__(main.limit)
+        self.main, self.started, self.reserved = main, main.started, main.reserved
+        self.called_off = False
+
+    @property
+    def remaining(self) -> float:
+        stopped = self.called_off or self.main.interrupted_at is not None
+        return 0.0 if stopped else super().remaining
+
+    @property
+    def overdue(self) -> bool:
+        return self.called_off or self.main.overdue

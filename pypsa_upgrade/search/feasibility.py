@@ -43,6 +43,10 @@ class FeasibilityCheck:
             found += breaches_in(*flow, worst_only=True)
         return worst_of(found)
 
+    def watch_also(self, cases: Cases) -> None:
+        for situation, rows in cases.items():
+            self.watched[situation] = list(dict.fromkeys([*self.watched.get(situation, []), *rows]))
+
     def watch(self, breaches: list[Breach]) -> list[Breach]:
         """Take on the worst of these cases. Returns the breaches in watched ones, and of supply."""
         cases = dict.fromkeys((breach.situation, breach.row) for breach in breaches)

@@ -81,7 +81,7 @@ class Free:
 
     def start(self, search: Search) -> None:
         search.check.watched.update(search.study.cases(outages=False))
-        search.master.include(search.check.watched)
+        search.required = search.check.watched
 
     def check_and_cut(self, search: Search, solution: Floats) -> bool:
         search.set_aside(search.problem.built(solution), search.check.watched)

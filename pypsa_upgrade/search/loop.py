@@ -8,14 +8,15 @@ import itertools
 from contextlib import suppress
 
 from pypsa_upgrade.clock import OutOfTime
-from pypsa_upgrade.search import strategy
+from pypsa_upgrade.search import lanes, strategy
 from pypsa_upgrade.search.state import Search
 
 
 def run(search: Search, rounds: int | None = None) -> None:
     with suppress(OutOfTime):
         _open(search)
-        _iterate(search, rounds)
+        with lanes.meanwhile(search, strategy.choose(search).meanwhile), suppress(OutOfTime):
+            _iterate(search, rounds)
     search.prove_from_master()
 
 

@@ -48,6 +48,7 @@ class Progress:
         self.program, self.clock, self.target_gap = program, clock, target_gap
         self.incumbent: Incumbent | None = None
         self.objective = np.inf
+        self.side: Progress | None = None  # of a search beside this one, for the report alone
         self.proven = program.least_cost  # on the plans that the master covers
         self.set_aside_bound = np.inf  # on all others
         self._claims = [-np.inf]  # with presolve, rising
@@ -99,6 +100,7 @@ class Progress:
     def offer(self, found: Incumbent) -> None:
         if self.improves(found.solution):
             self.incumbent, self.objective = found, self.program.value(found.solution)
+            logger.debug("%.1f s: a plan at %.8g", self.clock.elapsed, self.objective)
 
     def prove(self, bound: float) -> bool:
         """Take a checked bound on the plans that the master covers; whether it settles them."""
@@ -140,11 +142,9 @@ class Progress:
 
         def report() -> None:
             while not over.wait(REPORT_SECONDS):
-                plan = (
-                    f"best plan {self.objective:.6g}, gap {self.gap:.2%}"
-                    if self.incumbent
-                    else "no plan yet"
-                )
+                best = min(self.objective, (self.side or self).objective)
+                gap = max(best - self.bound, 0) / max(abs(best), 1e-300)
+                plan = f"best plan {best:.6g}, gap {gap:.2%}" if best < np.inf else "no plan yet"
                 # Where logging is not set up at all, only a warning reaches the terminal.
                 level = logging.INFO if logger.hasHandlers() else logging.WARNING
                 logger.log(level, "%.0f s: %s, bound %.6g", self.clock.elapsed, plan, self.bound)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Cases
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
@@ -33,6 +34,8 @@ class Search:
         self.rules = Rules(problem, solvers.radial)
         self.check = FeasibilityCheck(self.study, self.clock)
         self.master = Relaxation(problem, self.clock)
+        self.required: Cases = {}  # the cases that the master must have before it is solved
+        self.reference = np.zeros(problem.program.width)  # where the local solver starts
         self.subproblems: dict[bytes, Subproblem] = {}
         # What the master was at each solve, and at one that left nothing to try.
         self.solved_at: list[Hashable] = []
@@ -42,6 +45,19 @@ class Search:
         self.improve: Repair | None = None  # is shown each solution during a solve
         self.looseness = 0.25  # the share of the open gap that one solve of the master may leave
         self._starts: set[bytes] = set()
+
+    def fork(self, clock: Clock) -> "Search":
+        """A search of its own with this one's incumbent and watched cases, for heuristics."""
+        progress = self.progress.side = Progress(
+            self.problem.program, clock, self.progress.target_gap
+        )
+        if self.progress.incumbent is not None:
+            progress.offer(self.progress.incumbent)
+        solvers = Solvers(*(type(solver)(solver.options, clock) for solver in self.solvers))
+        side = Search(self.problem, progress, solvers)
+        side.check.watch_also(self.check.watched)
+        side.reference = self.reference
+        return side
 
     def offer(self, built: Bools | None) -> None:
         """For a plan that holds with fixed injections."""
@@ -69,8 +85,6 @@ class Search:
         lost = subproblem.pursue(self.progress, self.solvers.quadratic)
         self._bound_subproblems()
         self.master.require_supply(subproblem.built, lost)
-        if subproblem.cases is self.check.watched:  # it may have taken on further cases
-            self.master.include(self.check.watched)
 
     def _bound_subproblems(self) -> None:
         self.progress.set_aside_bound = min(other.bound for other in self.subproblems.values())

@@ -7,21 +7,25 @@ from dataclasses import dataclass, replace
 
 from pypsa_upgrade.search import injections
 from pypsa_upgrade.search.bounding import (
+    cones,
     enumeration,
     linear_branching,
     master,
     subproblems,
     tangents,
+    transport,
 )
 from pypsa_upgrade.search.heuristics import (
+    continuous_dive,
     frozen_flows,
-    held_dispatch,
     iterated_local_search,
     local_search,
     narrowed_hull,
+    neighbourhood_dives,
     strongest,
 )
 from pypsa_upgrade.search.injections import Injections
+from pypsa_upgrade.search.lanes import side_by_side
 from pypsa_upgrade.search.state import BoundingMethod, Repair, Search, Step
 
 LARGE_NODES = 600  # beyond it, estimating every move costs more than a MILP
@@ -35,6 +39,7 @@ class Strategy:
     bounding: tuple[BoundingMethod, ...] = (subproblems.METHOD, master.METHOD)  # by priority
     repair: Repair = lambda search, solution: None  # on the cheapest proposal that fails
     improve: Repair | None = None  # on each solution while the master is being solved
+    meanwhile: Step | None = None  # a heuristic for the second core, after the opening
 
 
 def choose(search: Search) -> Strategy:
@@ -47,8 +52,12 @@ def _usual(search: Search) -> Strategy:
     many_sites = len(set(search.study.site)) > MANY_SITES
     meshed = bool(search.master.hulls)
     if search.problem.dispatch is not None:
-        chosen = Strategy(injections.Free())
-        return chosen if large else replace(chosen, repair=held_dispatch.repair)
+        opening = (
+            transport.run,
+            side_by_side(cones.run, continuous_dive.run),
+            neighbourhood_dives.each_upgrade_once,
+        )
+        return Strategy(injections.Free(), opening, meanwhile=neighbourhood_dives.endlessly)
     chosen = Strategy(injections.Fixed(), (local_search.first_plan,), repair=local_search.repair)
     if search.rules.only_binaries:  # only then is a plan's cost known without a solver
         chosen = replace(chosen, bounding=(subproblems.METHOD, enumeration.METHOD, master.METHOD))
@@ -90,4 +99,7 @@ def overridden(**parts: object) -> Iterator[None]:
 
 def bounds_only() -> AbstractContextManager[None]:
     """For tests: no primal heuristics and no enumeration, as a good plan hides a false bound."""
-    return overridden(opening=(), bounding=Strategy.bounding, repair=Strategy.repair, improve=None)
+    plain = Strategy(injections.Fixed())
+    return overridden(
+        **{part: getattr(plain, part) for part in vars(plain) if part != "injections"}
+    )

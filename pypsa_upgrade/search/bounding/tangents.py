@@ -4,6 +4,7 @@ from pypsa_upgrade.search.state import Search
 
 
 def run(search: Search) -> None:
+    search.master.include(search.required)
     if len(search.master.hulls) > search.hulls_with_tangents:
         search.hulls_with_tangents = len(search.master.hulls)
         search.master.strengthen()

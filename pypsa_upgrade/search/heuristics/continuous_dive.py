@@ -1,0 +1,24 @@
+"""First plans from the local optimum with continuous candidates."""
+
+import numpy as np
+
+from pypsa_upgrade.search.diving import USED, Dive
+from pypsa_upgrade.search.state import Search
+
+ATTEMPTS = 12  # each with the cases in which the last plan failed
+
+
+def run(search: Search) -> None:
+    dive = Dive(search)
+    for _ in range(ATTEMPTS):
+        model = dive.model
+        if (relaxed := dive.solve(dive.start, {})) is None:
+            return
+        if search.progress.incumbent is None:  # dear, but early
+            shares = relaxed.values[dive.build]
+            dive.offer(dive.rounded_up(shares * (shares > USED)), relaxed)
+        if dive.model is model and len(dive.build) and (found := dive.rounded(relaxed, {}, np.inf)):
+            if dive.offer(found.built, found.point):
+                return
+        if dive.model is model:
+            return
