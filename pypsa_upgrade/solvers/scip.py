@@ -115,6 +115,7 @@ class Scip(Solver):
             "misc/catchctrlc": False,
             "numerics/feastol": request.tolerance,
             "heuristics/multistart/freq": -1,  # takes seconds on the smallest model
+            "constraints/components/maxprerounds": 0,  # aborts on a grid of several islands
         }
         if all(block.is_linear for block in program.blocks):
             model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
@@ -128,6 +129,7 @@ class Scip(Solver):
                 ) from error
         if not request.presolve:
             model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+            model.setParam("misc/usesymmetry", 0)  # it hangs on rows that are not presolved
         if np.isfinite(request.cutoff):
             model.setObjlimit(request.cutoff)
         if request.start is not None:

@@ -17,8 +17,10 @@ def run(search: Search) -> None:
         if search.progress.incumbent is None:  # dear, but early
             shares = relaxed.values[dive.build]
             dive.offer(dive.rounded_up(shares * (shares > USED)), relaxed)
-        if dive.model is model and len(dive.build) and (found := dive.rounded(relaxed, {}, np.inf)):
-            if dive.offer(found.built, found.point):
-                return
+        found = (
+            dive.rounded(relaxed, {}, np.inf) if dive.model is model and len(dive.build) else None
+        )
+        if found and dive.offer(found.built, found.point):
+            return
         if dive.model is model:
             return
