@@ -45,10 +45,10 @@ class LocalSearch:
     def strongest(self) -> Bools:
         """Every site with its option of the lowest impedance."""
         variants, study = self.study.grids[0].variants, self.study
-        at = len(variants.branch) - len(study.cost)
         strength = np.abs(variants.admittance[:, 0, 1]) * variants.active
-        better = np.flatnonzero(strength[at:] > strength[variants.branch[at:]])
-        return self.moved(study.nothing, better[np.argsort(strength[at:][better], kind="stable")])
+        better = variants.options[(strength > strength[variants.branch])[variants.options]]
+        weakest_first = better[np.argsort(strength[better], kind="stable")]
+        return self.moved(study.nothing, variants.candidate[weakest_first])
 
     def moved(self, built: Bools, moves: Ints | list[int]) -> Bools:
         chosen = self._chosen(built)
@@ -79,7 +79,9 @@ class LocalSearch:
                 or not circuit.supplied[grid.node_of[grid.needs_supply]].all()
             ):
                 return None
-            options = len(grid.branches) + np.arange(len(built))
+            options = grid.variants.options[
+                np.argsort(grid.variants.candidate[grid.variants.options])
+            ]
             today = np.zeros(self.sites, int)
             today[self.study.site] = grid.variants.branch[options]
             for row, voltage in zip(rows, voltages, strict=True):
