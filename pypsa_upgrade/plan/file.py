@@ -15,12 +15,12 @@ import pandas as pd
 
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
-from pypsa_upgrade.plan import Plan, Subject
+from pypsa_upgrade.plan.data import PlanData, Subject
 
 FORMAT, VERSION = "pypsa_upgrade plan", 2  # 2 added notes, and compares what the toolbox computes
 
 
-def save(plan: Plan, path: str | PathLike[str]) -> None:
+def save(plan: PlanData, path: str | PathLike[str]) -> None:
     with (
         replacing(path) as draft,
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -29,13 +29,14 @@ def save(plan: Plan, path: str | PathLike[str]) -> None:
         archive.writestr("plan.json", json.dumps(content, allow_nan=False))
 
 
-def load(path: str | PathLike[str]) -> Plan:
+def load(path: str | PathLike[str]) -> dict[str, Any]:
+    """The plan's fields."""
     try:
         with zipfile.ZipFile(path) as archive:
             content = json.loads(archive.read("plan.json"))
             version = content["version"]
             if content["format"] == FORMAT and version <= VERSION:
-                return _decoded(content["plan"], archive)
+                return vars(_decoded(content["plan"], archive))
     except OSError as error:
         raise UpgradeError(f"Cannot read {path}: {error.strerror}") from error
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
@@ -53,10 +54,9 @@ def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
         return {"kind": kind, "value": _encoded(content, archive)}
 
     match value:
-        case Plan() | Subject():
-            return tagged(
-                type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)}
-            )
+        case PlanData() | Subject():
+            kind = "Subject" if isinstance(value, Subject) else "Plan"
+            return tagged(kind, {f.name: getattr(value, f.name) for f in fields(value)})
         case pd.DataFrame() if value.size and (value.dtypes == np.float64).all():
             name = f"{len(archive.namelist())}.npy"
             with archive.open(name, "w", force_zip64=True) as file:
@@ -99,7 +99,7 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
     content = _decoded(value["value"], archive)
     match value["kind"]:
         case "Plan":
-            return Plan(**content)
+            return PlanData(**content)
         case "Subject":
             return Subject(**content)
         case "numbers":

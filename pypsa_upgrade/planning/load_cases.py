@@ -11,8 +11,9 @@ from pypsa_upgrade.candidates.table import EXPECTED, converted
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.headings import mistake, warn_of_numbers
 from pypsa_upgrade.files.tables import read_table
+from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes import toolbox_for
-from pypsa_upgrade.toolboxes.base import Series, Toolbox
+from pypsa_upgrade.toolboxes.base import Toolbox
 
 KEYS = ["snapshot", "component", "name"]
 

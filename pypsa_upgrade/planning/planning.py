@@ -14,10 +14,13 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.limits import TOLERANCE
 from pypsa_upgrade.physics.study import INTACT, Situation, Study
-from pypsa_upgrade.plan import Plan, Status, Subject
+from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.plan.data import Status, Subject
+from pypsa_upgrade.plan.reports.text import headline
 from pypsa_upgrade.planning import results, writing
 from pypsa_upgrade.planning.arguments import Effort, Scope
 from pypsa_upgrade.planning.reading import read_study
+from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.search import closest, loop
@@ -26,7 +29,7 @@ from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import explained
 from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.solvers import linopy_bridge
-from pypsa_upgrade.toolboxes.base import Series, Toolbox
+from pypsa_upgrade.toolboxes.base import Toolbox
 
 logger = logging.getLogger(__name__)
 
@@ -84,7 +87,7 @@ class Planning:
             problem = self.qcqp.problem
         clock.reserved = 0
         plan = self._plan(toolbox, problem, progress, effort, before)
-        logger.info("%s (%.1f s)", plan._headline(), plan.seconds)
+        logger.info("%s (%.1f s)", headline(plan), plan.seconds)
         return plan
 
     def unsolved(self, toolbox: Toolbox, effort: Effort) -> Plan:

@@ -4,27 +4,23 @@ import logging
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
+import linopy
 import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import DEFAULT_BAND, Element, Grid
+from pypsa_upgrade.problem.dispatch import Dispatch, Series
 from pypsa_upgrade.toolboxes.marks import with_marks
-
-if TYPE_CHECKING:
-    import linopy
-
-    from pypsa_upgrade.problem.dispatch import Dispatch
 
 logger = logging.getLogger(__name__)
 
 KEYS = ["component", "name", "option", "cost"]
 STORE = "pypsa_upgrade"
 
-Series = dict[tuple[str, str], pd.DataFrame]
 Tables = dict[str, pd.DataFrame]  # by component
 
 
@@ -75,12 +71,12 @@ class Toolbox(ABC):
         """Changes the network, and no copy of it: these take the place of this package's own."""
 
     @property
-    def model(self) -> "linopy.Model | None":
+    def model(self) -> linopy.Model | None:
         """What users see as `network.model`. Setting it changes no network data."""
         return vars(self.network).get(self.model_attribute)
 
     @model.setter
-    def model(self, model: "linopy.Model | None") -> None:
+    def model(self, model: linopy.Model | None) -> None:
         vars(self.network)[self.model_attribute] = model
 
     @abstractmethod
@@ -174,7 +170,7 @@ class Toolbox(ABC):
         """The grids and the snapshot labels. If `free`, without what the dispatch sets."""
 
     @abstractmethod
-    def dispatch(self, grid: Grid, snapshots: Any, weightings: Any) -> "Dispatch":
+    def dispatch(self, grid: Grid, snapshots: Any, weightings: Any) -> Dispatch:
         """The model of everything that may move under free dispatch."""
 
     @abstractmethod

@@ -6,9 +6,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.plan.data import PlanData
 from pypsa_upgrade.plan.reports import tables
 from pypsa_upgrade.plan.reports.layout import positions
+from pypsa_upgrade.plan.reports.text import headline
 
 SIZE = (12.0, 7.0)
 BEFORE, AFTER, LIMIT, QUIET = "#d95f02", "#1f6fb2", "#222222", "#b0b0b0"
@@ -16,23 +17,23 @@ MOST_LABELS = 60
 MOST_NAMED_TICKS = 25
 
 
-def figure_of(plan: Plan) -> Figure:
+def figure_of(plan: PlanData) -> Figure:
     from matplotlib import pyplot
 
     return draw(plan, pyplot.figure(figsize=SIZE, layout="constrained"))
 
 
-def draw(plan: Plan, figure: Figure) -> Figure:
+def draw(plan: PlanData, figure: Figure) -> Figure:
     axes = figure.subplot_mosaic([["grid", "voltage"], ["grid", "loading"]], width_ratios=[1.1, 1])
     after = "after" if plan.holds else "closest plan"
     _draw_grid(axes["grid"], plan)
     _draw_voltages(axes["voltage"], plan, after)
     _draw_loadings(axes["loading"], plan, after)
-    figure.suptitle(plan._headline(), parse_math=False)
+    figure.suptitle(headline(plan), parse_math=False)
     return figure
 
 
-def _draw_grid(axes: Axes, plan: Plan) -> None:
+def _draw_grid(axes: Axes, plan: PlanData) -> None:
     buses, branches = plan._subject.buses, plan._subject.branches
     place = positions(buses, branches)
     segments = np.array(
@@ -139,7 +140,7 @@ def _finish(axes: Axes, title: str, unit: str, names: list[str], what: str) -> N
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_voltages(axes: Axes, plan: Plan, after: str) -> None:
+def _draw_voltages(axes: Axes, plan: PlanData, after: str) -> None:
     table = tables.buses(plan)
     at, size = np.arange(len(table)), float(np.clip(300 / max(len(table), 1), 1.5, 5))
     for when, label, colour in (("before", "before", BEFORE), ("after", after, AFTER)):
@@ -158,7 +159,7 @@ def _draw_voltages(axes: Axes, plan: Plan, after: str) -> None:
     )
 
 
-def _draw_loadings(axes: Axes, plan: Plan, after: str) -> None:
+def _draw_loadings(axes: Axes, plan: PlanData, after: str) -> None:
     table = tables.branches(plan).dropna(subset=["highest before", "highest after"], how="all")
     table = table.sort_values(["highest before", "highest after"], ascending=False)
     at, size = np.arange(len(table)), float(np.clip(300 / max(len(table), 1), 1.5, 5))

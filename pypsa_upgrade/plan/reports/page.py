@@ -10,11 +10,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pypsa_upgrade.files.atomic import replacing
-from pypsa_upgrade.plan import HEADLINES, Plan
-from pypsa_upgrade.plan.reports import figure, tables
+from pypsa_upgrade.plan.data import PlanData
+from pypsa_upgrade.plan.reports import figure, tables, text
 
 
-def write_page(plan: Plan, path: str | PathLike[str]) -> None:
+def write_page(plan: PlanData, path: str | PathLike[str]) -> None:
     picture = io.BytesIO()
     figure.draw(plan, Figure(figure.SIZE, layout="constrained")).savefig(
         picture, format="png", dpi=130
@@ -24,7 +24,7 @@ def write_page(plan: Plan, path: str | PathLike[str]) -> None:
     page = environment.get_template("page.html").render(
         plan=plan,
         name=plan._subject.name,
-        headline=HEADLINES[plan.status],
+        headline=text.HEADLINES[plan.status],
         picture=base64.b64encode(picture.getvalue()).decode(),
         sections=tables.sections(plan),
     )

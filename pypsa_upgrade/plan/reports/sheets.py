@@ -12,11 +12,11 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.styles import Font
 
 from pypsa_upgrade.files.atomic import replacing
-from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.plan.data import PlanData
 from pypsa_upgrade.plan.reports import tables
 
 
-def write_csv(plan: Plan, path: str | PathLike[str]) -> None:
+def write_csv(plan: PlanData, path: str | PathLike[str]) -> None:
     with replacing(path) as draft:  # with the mark that tells Excel the encoding
         table = tables.upgrades(plan).map(_inert).rename(columns=_inert)
         table.to_csv(draft, index=False, encoding="utf-8-sig")
@@ -29,7 +29,7 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def write_workbook(plan: Plan, path: str | PathLike[str]) -> None:
+def write_workbook(plan: PlanData, path: str | PathLike[str]) -> None:
     book = openpyxl.Workbook()
     book.remove(book.active)
     for title, table in (

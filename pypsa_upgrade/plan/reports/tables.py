@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.plan.data import PlanData
 
 
-def summary(plan: Plan) -> dict[str, object]:
+def summary(plan: PlanData) -> dict[str, object]:
     figures = ("status", "cost", "objective", "bound", "gap", "seconds")
     return {name: getattr(plan, name) for name in figures} | {"upgrades": len(plan.upgrades)}
 
@@ -18,11 +18,11 @@ def labelled(candidates: pd.DataFrame) -> pd.DataFrame:
     return candidates.loc[:, used].rename(columns=notes).rename_axis("label").reset_index()
 
 
-def upgrades(plan: Plan) -> pd.DataFrame:
+def upgrades(plan: PlanData) -> pd.DataFrame:
     return labelled(plan.upgrades).assign(reason=plan.reasons.reason.to_numpy())
 
 
-def buses(plan: Plan) -> pd.DataFrame:
+def buses(plan: PlanData) -> pd.DataFrame:
     """Each bus's band, and its extremes over the snapshots in p.u."""
     band = plan._subject.buses
     columns = {"bus": band.index, "lowest allowed": band.v_min, "highest allowed": band.v_max}
@@ -31,7 +31,7 @@ def buses(plan: Plan) -> pd.DataFrame:
     return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
 
 
-def branches(plan: Plan) -> pd.DataFrame:
+def branches(plan: PlanData) -> pd.DataFrame:
     """Each branch's limit, and its highest loading over the snapshots in percent."""
     table = plan.loadings_after.columns.to_frame(index=False)
     layout = plan._subject.branches
@@ -44,7 +44,7 @@ def branches(plan: Plan) -> pd.DataFrame:
     return table
 
 
-def sections(plan: Plan) -> dict[str, pd.DataFrame]:
+def sections(plan: PlanData) -> dict[str, pd.DataFrame]:
     """By title, without those that do not apply."""
     found = {
         "Upgrades": upgrades(plan) if plan.holds else None,

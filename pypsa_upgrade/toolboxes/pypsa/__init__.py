@@ -11,8 +11,8 @@ from pypsa.clustering.spatial import DEFAULT_LINE_STRATEGIES
 
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import Grid
-from pypsa_upgrade.problem.dispatch import Dispatch
-from pypsa_upgrade.toolboxes.base import Series, Tables, Toolbox, is_stored
+from pypsa_upgrade.problem.dispatch import Dispatch, Series
+from pypsa_upgrade.toolboxes.base import Tables, Toolbox, is_stored
 from pypsa_upgrade.toolboxes.line_types import line_type_suits
 from pypsa_upgrade.toolboxes.marks import IDENTITY
 from pypsa_upgrade.toolboxes.pypsa import options, reader
