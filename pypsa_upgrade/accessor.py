@@ -19,9 +19,9 @@ from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.planning import results, writing
+from pypsa_upgrade.planning import results, solving, writing
 from pypsa_upgrade.planning.arguments import Effort, Scope, one_of
-from pypsa_upgrade.planning.planning import Planning
+from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.reading import read_study
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.qcqp.standard_form import StandardForm
@@ -163,7 +163,7 @@ class UpgradeAccessor:
                 try:
                     planning.add_qcqp(extra_functionality is not None, effort.clock)
                 except OutOfTime:
-                    return planning.unsolved(self._toolbox, effort)
+                    return solving.unsolved(planning, self._toolbox, effort)
             with self._showing(planning.model):
                 return self._solve(planning, effort, extra_functionality)
 
@@ -243,4 +243,4 @@ class UpgradeAccessor:
     def _solve(self, planning: Planning, effort: Effort, hook: Hook | None) -> Plan:
         if hook is not None:
             hook(self._network, planning.study.snapshots)
-        return planning.solve(self._toolbox, effort)
+        return solving.solve(planning, self._toolbox, effort)

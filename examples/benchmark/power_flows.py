@@ -16,7 +16,7 @@ from power_grid_model import PowerGridModel, initialize_array
 from scaling import feeders
 
 from pypsa_upgrade.planning.arguments import Scope
-from pypsa_upgrade.planning.planning import Planning
+from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.toolboxes import toolbox_for
 
 Run = Callable[[], np.ndarray]  # gives voltage magnitudes, [snapshot, bus]

@@ -1,1 +1,1 @@
-"""One call from a network to a Plan: arguments, reading, assembling and applying."""
+"""One call: arguments, reading, modelling, solving, assembling the Plan, and applying it."""

@@ -10,7 +10,7 @@ from judges import all_plans, assert_optimum
 
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.planning.arguments import Scope
-from pypsa_upgrade.planning.planning import Planning
+from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.relaxations.ranges import Range
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search import strategy

@@ -11,7 +11,7 @@ from judges import assert_optimum, cheapest
 
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.planning.arguments import Scope
-from pypsa_upgrade.planning.planning import Planning
+from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.relaxations.hull import ROOM, W
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.progress import Progress

@@ -1,0 +1,101 @@
+"""From the verdict of a search to the Plan."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pypsa_upgrade.arrays import Bools
+from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.physics.limits import TOLERANCE
+from pypsa_upgrade.physics.study import Study
+from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.plan.data import Status, Subject
+from pypsa_upgrade.planning import results, writing
+from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.problem.dispatch import Series
+from pypsa_upgrade.search.progress import Progress
+from pypsa_upgrade.search.pruning import explained
+from pypsa_upgrade.toolboxes.base import Toolbox
+
+
+class Verdict(NamedTuple):
+    status: Status
+    progress: Progress
+    study: Study  # in which the shown plan is judged
+    shown: Bools  # the sound plan, or else the one nearest to holding
+    violations: pd.DataFrame
+
+
+def assemble(
+    planning: Planning, toolbox: Toolbox, verdict: Verdict, before: results.Profiles | None
+) -> Plan:
+    status, progress, study, shown, violations = verdict
+    best, candidates, notes = progress.incumbent, planning.candidates, planning.notes
+    built = best.built if best else study.nothing
+    before = before or profiles(toolbox, study, study.nothing)
+    after = profiles(toolbox, study, shown) if shown.any() else before
+    dispatch, capacities = {}, []
+    if best and planning.dispatch:
+        dispatch = planning.dispatch.set_points(best.solution, after.voltages.to_numpy())
+        capacities = planning.dispatch.capacities(best.solution)
+    upgrades, reasons = candidates[built], explained(best, progress.clock) if best else {}
+    if best:
+        _confirm(toolbox, upgrades, planning.scope.snapshots, dispatch, after.voltages)
+    subject = Subject(
+        toolbox.name,
+        str(toolbox.network.name or ""),
+        planning.before,
+        writing.upgraded_data(toolbox, upgrades),
+        results.bus_layout(study, toolbox.coordinates()),
+        results.branch_layout(study, shown),
+        list(notes.columns),
+    )
+    return Plan(
+        status=status,
+        upgrades=upgrades.join(notes),
+        cost=float(upgrades.cost.sum()) if best else np.nan,
+        objective=progress.objective if best else np.nan,
+        bound=progress.objective if progress.gap == 0 else float(progress.bound),
+        gap=float(progress.gap) if best else np.nan,
+        seconds=progress.clock.elapsed,
+        reasons=results.reason_table(study, built, reasons),
+        violations=violations,
+        closest=candidates[shown & ~built].join(notes),
+        voltages_before=before.voltages,
+        voltages_after=after.voltages,
+        angles_after=after.angles,
+        loadings_before=before.loadings,
+        loadings_after=after.loadings,
+        dispatch=dispatch,
+        capacities=pd.DataFrame(capacities, columns=["component", "name", "attribute", "value"]),
+        _subject=subject,
+    )
+
+
+def profiles(toolbox: Toolbox, study: Study, built: Bools) -> results.Profiles:
+    """Of the toolbox's own buses and its rated branches."""
+    grid = study.grids[0]
+    buses = pd.Index([bus.name for bus in grid.buses if bus.component == toolbox.bus])
+    rated = dict.fromkeys(b for b in grid.branches if b.component in toolbox.can_fail)
+    branches = pd.MultiIndex.from_tuples(list(rated), names=["component", "name"])
+    return results.profiles(study, built, buses, branches)
+
+
+def _confirm(
+    toolbox: Toolbox,
+    upgrades: pd.DataFrame,
+    snapshots: Any,
+    dispatch: Series,
+    voltages: pd.DataFrame,
+) -> None:
+    """Guard against a toolbox release that models something in a new way."""
+    position = int(np.argmax(np.nan_to_num(voltages.std(axis=1))))
+    own = toolbox.own_voltages(upgrades, snapshots, dispatch, position)
+    planned = voltages.iloc[position]
+    if own is not None and not np.allclose(own, planned, 0, TOLERANCE, equal_nan=True):
+        bus = planned.index[np.argmax(np.abs(np.nan_to_num(own) - planned.fillna(0)))]
+        raise UpgradeError(
+            f"{toolbox.name}'s own power flow differs from the planned one at bus {bus} in "
+            f"snapshot {planned.name}: the network uses a feature that is not modelled"
+        )

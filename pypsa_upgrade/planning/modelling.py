@@ -1,0 +1,47 @@
+"""A network's study, with the linopy model of its candidates, rules and dispatch."""
+
+import linopy
+
+from pypsa_upgrade.candidates import store
+from pypsa_upgrade.candidates.offers import on_offer
+from pypsa_upgrade.candidates.rules import define_upgrades
+from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.physics.study import INTACT, Situation
+from pypsa_upgrade.planning.arguments import Scope
+from pypsa_upgrade.planning.reading import read_study
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.qcqp.model import Qcqp
+from pypsa_upgrade.solvers import linopy_bridge
+from pypsa_upgrade.toolboxes.base import Toolbox
+
+
+class Planning:
+    """It keeps no hold on the network."""
+
+    def __init__(self, toolbox: Toolbox, scope: Scope) -> None:
+        stored = store.load(toolbox)
+        self.scope = scope
+        self.candidates, self.notes = on_offer(stored, toolbox)
+        self.study = study = read_study(toolbox, self.candidates, scope)
+        self.before = toolbox.electrical({})
+        self.dispatch = None
+        if scope.free:
+            self.dispatch = toolbox.dispatch(
+                study.grids[0], scope.snapshots, scope.snapshot_weightings
+            )
+        self.model = self.dispatch.model if self.dispatch else linopy.Model()
+        self.build = define_upgrades(self.model, self.candidates, study.site, stored.rules)
+        self.qcqp: Qcqp | None = None
+
+    def add_qcqp(self, every_snapshot: bool, clock: Clock | None = None) -> None:
+        """Outages, and snapshots left out here, join when a plan fails in them."""
+        cases = self.study.cases(outages=False)
+        if not (every_snapshot or self.scope.free):
+            worst = self.study.breaches(self.study.nothing, cases)
+            cases = {worst[0].situation: [worst[0].row]} if worst else {Situation(0, INTACT): [0]}
+        self.qcqp = Qcqp(self.model, self.problem(), cases, clock or Clock())
+
+    def problem(self) -> Problem:
+        program = linopy_bridge.program_of(self.model)
+        program.constant = self.dispatch.constant if self.dispatch else 0.0
+        return Problem(self.study, program, self.build, self.dispatch)

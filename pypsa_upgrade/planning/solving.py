@@ -1,0 +1,76 @@
+"""Runs the search that the method names, and draws the verdict."""
+
+import logging
+
+import numpy as np
+
+from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.plan.data import Status
+from pypsa_upgrade.plan.reports.text import headline
+from pypsa_upgrade.planning import results
+from pypsa_upgrade.planning.arguments import Effort
+from pypsa_upgrade.planning.assembling import Verdict, assemble, profiles
+from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.search import closest, loop
+from pypsa_upgrade.search.miqcqp import QcqpSearch
+from pypsa_upgrade.search.progress import Progress
+from pypsa_upgrade.search.state import Search, Solvers
+from pypsa_upgrade.solvers import linopy_bridge
+from pypsa_upgrade.toolboxes.base import Toolbox
+
+logger = logging.getLogger(__name__)
+
+
+def solve(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
+    clock, study = effort.clock, planning.study
+    started = clock.elapsed
+    before = None if planning.scope.free else profiles(toolbox, study, study.nothing)
+    clock.reserved = 2 * (clock.elapsed - started)
+    problem, progress = _search(planning, effort)
+    clock.reserved = 0
+    plan = assemble(planning, toolbox, _verdict(planning, problem, progress, effort), before)
+    logger.info("%s (%.1f s)", headline(plan), plan.seconds)
+    return plan
+
+
+def unsolved(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
+    """For when the time ran out before the model stood."""
+    problem = planning.problem()
+    progress = Progress(problem.program, effort.clock, effort.gap)
+    return assemble(planning, toolbox, _verdict(planning, problem, progress, effort), None)
+
+
+def _search(planning: Planning, effort: Effort) -> tuple[Problem, Progress]:
+    if (qcqp := planning.qcqp) is None:
+        problem = planning.problem()
+        progress = Progress(problem.program, effort.clock, effort.gap)
+        solvers = Solvers(effort.solver, effort.mesh_solver, effort.exact_solver)
+        with progress.reporting():
+            loop.run(Search(problem, progress, solvers))
+        return problem, progress
+    problem, formulation = qcqp.assemble()
+    progress = Progress(problem.program, effort.clock, effort.gap)
+    search = QcqpSearch(problem, formulation, progress, effort.solver, effort.cuts)
+    with progress.reporting():
+        search.run(qcqp.columns, qcqp.is_as_built(problem.program))
+    return qcqp.problem, progress
+
+
+def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: Effort) -> Verdict:
+    """It is written to the linopy model too."""
+    best, model = progress.incumbent, planning.model
+    if best is not None:
+        proven = progress.settles(progress.bound)
+        linopy_bridge.write_solution(model, best.solution, progress.objective, proven)
+        status: Status = "optimal" if proven else "feasible"
+        study = best.check.study
+        return Verdict(status, progress, study, best.built, results.breach_table(study, []))
+    status = "infeasible" if progress.bound == np.inf else "unknown"
+    study, nearest, breaches = closest.nearest(problem, effort.solver)
+    broken = results.breach_table(study, breaches)
+    if broken.empty and not effort.clock.expired:  # then the grid is not what stands in the way
+        obstacle = "dispatch" if planning.scope.free else "rules"
+        broken.loc[0] = ["", "", obstacle, "", "", *[np.nan] * 3]
+    model.status, model.termination_condition = "warning", status
+    return Verdict(status, progress, study, nearest, broken)
