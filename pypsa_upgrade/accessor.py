@@ -1,7 +1,7 @@
 """`network.upgrade`: the public methods."""
 
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -20,15 +20,13 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning import results, solving, writing
-from pypsa_upgrade.planning.arguments import Effort, Scope, one_of
+from pypsa_upgrade.planning.arguments import Effort, Hook, Outages, Scope
+from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.reading import read_study
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.qcqp.standard_form import StandardForm
 from pypsa_upgrade.toolboxes import toolbox_for
-
-Hook = Callable[[Any, Any], object]
-Outages = Literal["n-1"] | Iterable[tuple[str, Hashable]] | None
 
 # What `create_model` made, by network. Kept here so that it is never copied or saved with one.
 _created: dict[int, Planning] = {}
@@ -128,8 +126,7 @@ class UpgradeAccessor:
         outage_loading_percent: float | None = None,
     ) -> pd.DataFrame:
         """Every limit that the grid breaks today, the worst first; empty if it holds."""
-        scope = Scope(snapshots, "fixed", flow_limit, outages, outage_loading_percent)
-        study = read_study(self._toolbox, store.NOTHING.candidates, scope)
+        study = read_study(self._toolbox, store.NOTHING.candidates, Scope.among(locals()))
         return results.violations(study, study.nothing)
 
     def optimize(
@@ -153,10 +150,7 @@ class UpgradeAccessor:
 
         At `time_limit` seconds, or on Ctrl-C, returns the best sound plan so far with its bound.
         """
-        effort = Effort(method, solver_name, solver_options, time_limit, mip_gap, cuts)
-        scope = Scope(
-            snapshots, dispatch, flow_limit, outages, outage_loading_percent, snapshot_weightings
-        )
+        effort, scope = Effort.among(locals()), Scope.among(locals())
         with effort.clock.catching_interrupts():
             planning = Planning(self._toolbox, scope)
             if method == "miqcqp":
@@ -165,7 +159,7 @@ class UpgradeAccessor:
                 except OutOfTime:
                     return solving.unsolved(planning, self._toolbox, effort)
             with self._showing(planning.model):
-                return self._solve(planning, effort, extra_functionality)
+                return self._solve(planning, effort)
 
     def create_model(
         self,
@@ -178,10 +172,7 @@ class UpgradeAccessor:
         snapshot_weightings: Any = None,
     ) -> linopy.Model:
         """Build the QCQP as `network.model`, to be extended and then given to `solve_model`."""
-        scope = Scope(
-            snapshots, dispatch, flow_limit, outages, outage_loading_percent, snapshot_weightings
-        )
-        planning, key = Planning(self._toolbox, scope), id(self._network)
+        planning, key = Planning(self._toolbox, Scope.among(locals())), id(self._network)
         planning.add_qcqp(every_snapshot=True)
         if key not in _created:
             weakref.finalize(self._network, _created.pop, key, None)
@@ -200,13 +191,13 @@ class UpgradeAccessor:
         cuts: bool = True,
     ) -> Plan:
         """Solve the model of `create_model`, with whatever was added to it."""
-        effort = Effort("miqcqp", solver_name, solver_options, time_limit, mip_gap, cuts)
+        effort = Effort.among(locals() | {"method": "miqcqp"})
         planning, _ = self._created()
         writing.require_unchanged(
             self._toolbox, planning.before, "The network changed after create_model"
         )
         with effort.clock.catching_interrupts():
-            return self._solve(planning, effort, extra_functionality)
+            return self._solve(planning, effort)
 
     def standard_form(self) -> StandardForm:
         """The network rows of the model of `create_model`, as sparse matrices."""
@@ -240,7 +231,7 @@ class UpgradeAccessor:
             self._toolbox.model = previous
             raise
 
-    def _solve(self, planning: Planning, effort: Effort, hook: Hook | None) -> Plan:
-        if hook is not None:
-            hook(self._network, planning.study.snapshots)
+    def _solve(self, planning: Planning, effort: Effort) -> Plan:
+        if effort.extra_functionality is not None:
+            effort.extra_functionality(self._network, planning.study.snapshots)
         return solving.solve(planning, self._toolbox, effort)

@@ -1,76 +1,129 @@
-"""The arguments of a planning call, checked."""
+"""The arguments of a planning call, each declared once.
 
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+To add one, declare it here. tests/planning/test_arguments.py then gives the line that the
+accessor's signatures and docs/reference.md need. The rest follows by itself.
+"""
+
+import inspect
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeVar
 
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.solvers import solver_named
-from pypsa_upgrade.solvers.base import Solver
+from pypsa_upgrade.planning.declaration import Arguments, amount, argument, entry_of
+from pypsa_upgrade.solvers import INSTALL, solver_named
 
 FINEST_GAP = 1e-6  # the solvers' own tolerance
 
-
-def one_of(argument: str, value: object, *allowed: str) -> None:
-    if value not in allowed:
-        raise UpgradeError(f"{argument} must be {' or '.join(map(repr, allowed))}, not {value!r}")
-
-
-def _amount(argument: str, value: object, optional: bool = True) -> None:
-    if not ((optional and value is None) or (isinstance(value, Real) and float(value) >= 0)):
-        raise UpgradeError(f"{argument} must be a number of zero or more, not {value!r}")
+Hook = Callable[[Any, Any], object]
+Outages = Literal["n-1"] | Iterable[tuple[str, Hashable]] | None
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-@dataclass(frozen=True, eq=False)
-class Scope:
-    """What a plan must hold against."""
+def _percent(name: str, value: Any) -> None:
+    amount(name, value)
+    if value < 10:
+        raise UpgradeError(f"{name} is in percent of the rating, such as 120")
 
-    snapshots: Any = None
-    dispatch: str = "fixed"
-    flow_limit: str = "current"
-    outages: Any = None
-    outage_loading_percent: float | None = None
-    snapshot_weightings: Any = None
+
+@dataclass(eq=False)
+class Requirements(Arguments):
+    """What a grid must hold against: the arguments of `check`."""
+
+    snapshots: Any = argument(
+        None,
+        "PyPSA: labels; all by default. pandapower: `{(element, column): DataFrame}` with a row a "
+        "snapshot and a column an element; by default the tables as they stand.",
+    )
+    flow_limit: Literal["current", "apparent"] = argument(
+        "current", "Whether current or apparent power is limited, at both ends.", flag={}
+    )
+    outages: Outages = argument(
+        None,
+        '`[(component, name), ...]`, or `"n-1"` for every line and transformer, new ones '
+        "included. The intact grid must hold too.",
+        flag={"nargs": "+", "metavar": "OUTAGE", "help": "n-1, or branches such as line:3"},
+    )
+    outage_loading_percent: float | None = argument(
+        None,
+        "During an outage no loading limit is below this percentage of the rating.",
+        _percent,
+        flag={"type": float, "metavar": "PERCENT"},
+    )
+
+
+@dataclass(eq=False)
+class Scope(Requirements):
+    """With what may move to meet them: the arguments of `create_model`."""
+
+    dispatch: Literal["fixed", "free"] = argument(
+        "fixed", "Whether units keep their set points, or get a free dispatch.", flag={}
+    )
+    snapshot_weightings: Any = argument(
+        None, "pandapower under free dispatch: hours a snapshot; 1 by default."
+    )
 
     def __post_init__(self) -> None:
-        one_of("dispatch", self.dispatch, "fixed", "free")
-        one_of("flow_limit", self.flow_limit, "current", "apparent")
-        _amount("outage_loading_percent", self.outage_loading_percent)
-        if self.outage_loading_percent is not None and self.outage_loading_percent < 10:
-            raise UpgradeError("outage_loading_percent is in percent of the rating, such as 120")
+        super().__post_init__()
+        self.free = self.dispatch == "free"
         if self.snapshot_weightings is not None and not self.free:
             raise UpgradeError("snapshot_weightings price operation, so they need dispatch='free'")
 
-    @property
-    def free(self) -> bool:
-        return self.dispatch == "free"
 
-
-class Effort:
+@dataclass(eq=False)
+class Effort(Arguments):
     """How to solve, and for how long. The clock starts here."""
 
-    def __init__(
-        self,
-        method: str,
-        solver_name: str | None,
-        solver_options: dict[str, Any] | None,
-        time_limit: float | None,
-        mip_gap: float,
-        cuts: bool,
-    ) -> None:
-        one_of("method", method, "auto", "miqcqp")
-        _amount("time_limit", time_limit)
-        _amount("mip_gap", mip_gap, optional=False)
-        if not cuts and method != "miqcqp":
+    method: Literal["auto", "miqcqp"] = argument(
+        "auto", "A search on relaxations, or the Big-M QCQP given to one solver.", flag={}
+    )
+    extra_functionality: Hook | None = argument(
+        None, "A hook `f(network, snapshots)` that adds to `network.model` before it is solved."
+    )
+    solver_name: str | None = argument(
+        None,
+        '`"highs"`, `"scip"` or `"gurobi"`. By default `auto` uses HiGHS on radial grids and SCIP '
+        "on meshes, and `miqcqp` uses SCIP.",
+        flag={"choices": list(INSTALL), "help": "By default HiGHS or SCIP, as suits the grid"},
+    )
+    solver_options: dict[str, Any] | None = argument(
+        None, "Without `solver_name` they go to HiGHS under `auto`, which then solves meshes too."
+    )
+    time_limit: float | None = argument(
+        None,
+        "Seconds for the whole call. A large mesh may never finish without a limit.",
+        amount,
+        flag={"type": float, "metavar": "SECONDS"},
+    )
+    mip_gap: float = argument(
+        1e-4,
+        "The relative gap that counts as optimal. It is never below `1e-6`.",
+        amount,
+        flag={"type": float, "metavar": "GAP"},
+    )
+    cuts: bool = argument(True, "`False` gives the bare model of `miqcqp`.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.cuts and self.method != "miqcqp":
             raise UpgradeError("cuts=False is the bare model of method='miqcqp'")
-        self.clock, self.gap, self.cuts = Clock(time_limit), max(mip_gap, FINEST_GAP), cuts
-        name = str(solver_name or ("highs" if method == "auto" else "scip")).lower()
-        self.solver: Solver = solver_named(name, dict(solver_options or {}), self.clock)
-        if method == "miqcqp" and not self.solver.quadratic:
+        self.clock, self.gap = Clock(self.time_limit), max(self.mip_gap, FINEST_GAP)
+        name = str(self.solver_name or ("highs" if self.method == "auto" else "scip")).lower()
+        self.solver = solver = solver_named(name, dict(self.solver_options or {}), self.clock)
+        if self.method == "miqcqp" and not solver.quadratic:
             raise UpgradeError("HiGHS takes no quadratic rows: use solver_name='scip' or 'gurobi'")
-        self.exact_solver = (
-            self.solver if self.solver.quadratic else solver_named("scip", {}, self.clock)
-        )
+        self.exact_solver = solver if solver.quadratic else solver_named("scip", {}, self.clock)
         # Left to choose, meshes go to SCIP, whose branching raises their bound much faster.
-        self.mesh_solver = self.solver if solver_name or solver_options else self.exact_solver
+        self.mesh_solver = solver if self.solver_name or self.solver_options else self.exact_solver
+
+
+DECLARED = {declared.name: declared for group in (Scope, Effort) for declared in fields(group)}
+
+
+def documented(method: Method) -> Method:
+    """Put the entries of the method's arguments in the place of `{arguments}` in its docstring."""
+    names = list(inspect.signature(method).parameters)[1:]
+    entries = "\n".join(entry_of(DECLARED[name]) for name in names)
+    method.__doc__ = inspect.cleandoc(method.__doc__ or "").replace("{arguments}", entries)
+    return method
