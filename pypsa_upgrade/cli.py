@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
 from enum import IntEnum
 from importlib.metadata import version
 from logging.handlers import MemoryHandler
@@ -20,6 +21,8 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.networks import FORMATS, read_network, vet_output, write_network
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.reports import tables
+from pypsa_upgrade.planning.arguments import DECLARED, Requirements
+from pypsa_upgrade.planning.declaration import flag_of
 from pypsa_upgrade.planning.load_cases import with_load_cases
 
 REPORTS = {".html": Plan.to_html, ".csv": Plan.to_csv, ".xlsx": Plan.to_excel, ".plan": Plan.save}
@@ -63,36 +66,15 @@ def _parser() -> argparse.ArgumentParser:
         add("grid", type=Path, metavar="GRID", help=FORMATS)
         add("--load-cases", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
         add("--encoding", metavar="NAME", help="the code page of CSV files, such as cp1250")
-        add("--outages", nargs="+", metavar="OUTAGE", help="n-1, or branches such as line:3")
-        add(
-            "--outage-loading-percent",
-            type=float,
-            metavar="PERCENT",
-            help="a higher limit during outages",
-        )
-        add("--flow-limit", choices=["current", "apparent"], default="current")
         add("--json", action="store_true", help="print the result as JSON")
     add = plan.add_argument
-    add(
-        "--candidates",
-        type=Path,
-        metavar="FILE",
-        help="CSV or xlsx; default: those stored on the grid",
-    )
+    add("--candidates", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
     add("--output", type=Path, metavar="OUT", help="where to write the upgraded network")
-    add(
-        "--report",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help=f"{', '.join(REPORTS)}; may be repeated",
-    )
-    add("--method", choices=["auto", "miqcqp"], default="auto")
-    add("--dispatch", choices=["fixed", "free"], default="fixed")
-    add("--solver-name", choices=["highs", "scip", "gurobi"])
-    add("--time-limit", type=float, metavar="SECONDS")
-    add("--mip-gap", type=float, default=1e-4, metavar="GAP")
+    kinds = f"{', '.join(REPORTS)}; may be repeated"
+    add("--report", type=Path, action="append", default=[], metavar="FILE", help=kinds)
+    for command, taken in ((plan, DECLARED.values()), (check, fields(Requirements))):
+        for declared in (each for each in taken if each.metadata["flag"] is not None):
+            command.add_argument(f"--{declared.name.replace('_', '-')}", **flag_of(declared))
     return parser
 
 
@@ -148,20 +130,20 @@ def _messages() -> Iterator[None]:
         root.setLevel(level)
 
 
-def _scope(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
-    snapshots, outages = None, arguments.outages
-    if arguments.load_cases:
-        network, snapshots = with_load_cases(network, arguments.load_cases, arguments.encoding)
-    if outages:
-        every = [word.lower() for word in outages] == ["n-1"]
-        outages = "n-1" if every else [tuple(word.split(":", 1)) for word in outages]
-    shared = {name: getattr(arguments, name) for name in ("flow_limit", "outage_loading_percent")}
-    return network, {"snapshots": snapshots, "outages": outages, **shared}
+def _call(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """The network to check or plan, and the arguments to do it with."""
+    given = {name: value for name, value in vars(arguments).items() if name in DECLARED}
+    if cases := arguments.load_cases:
+        network, given["snapshots"] = with_load_cases(network, cases, arguments.encoding)
+    if words := arguments.outages:
+        every = [word.lower() for word in words] == ["n-1"]
+        given["outages"] = "n-1" if every else [tuple(word.split(":", 1)) for word in words]
+    return network, given
 
 
 def _check(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
-    network, scope = _scope(read_network(arguments.grid), arguments)
-    broken = network.upgrade.check(**scope)
+    network, given = _call(read_network(arguments.grid), arguments)
+    broken = network.upgrade.check(**given)
     if broken.empty:
         return Exit.HOLDS, "Every limit holds.", {"status": "holds", "violations": broken}
     table = broken.head(SHOWN_ROWS).loc[:, (broken != "").any()].to_string(index=False, na_rep="")
@@ -182,9 +164,8 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
         )
     elif network.upgrade.candidates.empty:
         raise UpgradeError("The grid has no stored candidates: give --candidates FILE")
-    planned, scope = _scope(network, arguments)
-    options = ("method", "dispatch", "solver_name", "time_limit", "mip_gap")
-    plan = planned.upgrade.optimize(**scope, **{name: getattr(arguments, name) for name in options})
+    planned, given = _call(network, arguments)
+    plan = planned.upgrade.optimize(**given)
     for path in arguments.report:
         REPORTS[path.suffix.lower()](plan, path)
     if plan.holds and arguments.output:
