@@ -20,7 +20,7 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning import results, solving, writing
-from pypsa_upgrade.planning.arguments import Effort, Hook, Outages, Scope
+from pypsa_upgrade.planning.arguments import Effort, Hook, Outages, Scope, documented
 from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.reading import read_study
@@ -33,7 +33,26 @@ _created: dict[int, Planning] = {}
 
 
 class UpgradeAccessor:
-    """Plans line and transformer upgrades. docs/reference.md describes every argument."""
+    """Plans line and transformer upgrades, as `upgrade` of a PyPSA or pandapower network.
+
+    Bad input raises an `UpgradeError` and changes nothing.
+
+    Examples
+    --------
+    Every other example starts from this `n`, whose feeder is overloaded, and this `plan`.
+
+    >>> import pandas as pd, pypsa, pypsa_upgrade
+    >>> n = pypsa.Network()
+    >>> _ = n.add("Bus", ["station", "town"], v_nom=20, v_mag_pu_min=0.95, v_mag_pu_max=1.05)
+    >>> _ = n.add("Generator", "grid", bus="station", control="Slack")
+    >>> _ = n.add("Load", "town", bus="town", p_set=12)
+    >>> _ = n.add("Line", "feeder", bus0="station", bus1="town", r=1, x=1, s_nom=10, length=3)
+    >>> offers = {"component": "Line", "name": "feeder", "num_parallel": [2, 3], "cost": [240, 450]}
+    >>> n.upgrade.add_candidates(pd.DataFrame(offers, index=["twin", "triple"]))
+    >>> plan = n.upgrade.optimize()
+    >>> plan.upgrades.index.tolist()
+    ['twin']
+    """
 
     def __init__(self, network: Any) -> None:
         self._network = network
@@ -45,14 +64,37 @@ class UpgradeAccessor:
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """A copy of the stored candidates. `name` is None where the element is gone."""
+        """A copy of the stored candidates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row an option. `name` is None where the element is gone.
+
+        Examples
+        --------
+        >>> n.upgrade.candidates.cost.to_dict()
+        {'twin': 240.0, 'triple': 450.0}
+        """
         table = following.followed(store.load(self._toolbox), self._toolbox)
         following.warn_of_lost_candidates(table, self._toolbox)
         return table
 
     @property
     def rules(self) -> pd.DataFrame:
-        """A copy of the stored rules."""
+        """A copy of the stored rules.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a rule, with its `kind`, `labels` and `limit`.
+
+        Examples
+        --------
+        >>> n.upgrade.add_budget(300)
+        >>> n.upgrade.rules.kind.tolist()
+        ['budget']
+        """
         return pd.DataFrame(store.load(self._toolbox).rules, columns=list(Rule._fields))
 
     def add_candidates(
@@ -62,10 +104,30 @@ class UpgradeAccessor:
         replace: bool = False,
         encoding: str | None = None,
     ) -> None:
-        """Store options on the network, from a DataFrame or a CSV or xlsx file.
+        """Store options on the network. A branch gets at most one of its options.
 
-        With `replace`, the stored candidates and their rules are dropped first. `encoding` is
-        the code page of a CSV file, such as "cp1250".
+        Parameters
+        ----------
+        table : pandas.DataFrame or path
+            A row an option, or a CSV or xlsx file of them. The index holds the labels. The columns
+            are `component`, `name`, `cost`, optionally `option`, and the native attributes that
+            the option sets. Any other column is a note.
+        replace : bool, default False
+            First drop the stored candidates and their rules.
+        encoding : str, optional
+            The code page of a CSV file, such as "cp1250".
+
+        Raises
+        ------
+        UpgradeError
+            One error that lists every bad row.
+
+        Examples
+        --------
+        >>> offer = {"component": "Line", "name": "feeder", "s_nom": 15, "cost": 100}
+        >>> n.upgrade.add_candidates(pd.DataFrame(offer, index=["uprated"]))
+        >>> n.upgrade.candidates.index.tolist()
+        ['twin', 'triple', 'uprated']
         """
         toolbox, file_rows = self._toolbox, None
         if isinstance(table, str | PathLike):
@@ -82,10 +144,29 @@ class UpgradeAccessor:
         transformers: Mapping[str, float] | None = None,
         circuits: Iterable[int] = (1, 2),
     ) -> pd.DataFrame:
-        """A candidate table from prices by standard type: per km and circuit, or per unit.
+        """Make a candidate table from prices by standard type. Nothing is stored.
 
-        Each branch in service gets every type made for its voltage, with each number of
-        `circuits`. The type `"same"` adds circuits like those the branch has.
+        Each branch in service gets every type made for its voltage. The type `"same"` adds
+        circuits like those the branch has.
+
+        Parameters
+        ----------
+        lines : mapping of str to float, optional
+            Each line type's price per km and circuit.
+        transformers : mapping of str to float, optional
+            Each transformer type's price per unit.
+        circuits : iterable of int, default (1, 2)
+            The numbers of circuits to offer. Circuits that stay are not paid for.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table for `add_candidates`.
+
+        Examples
+        --------
+        >>> n.upgrade.catalogue(lines={"same": 80}).cost.to_dict()
+        {'Line feeder: x2': 240.0}
         """
         toolbox = self._toolbox
         return catalogue(
@@ -93,23 +174,85 @@ class UpgradeAccessor:
         )
 
     def add_budget(self, amount: float, labels: Iterable[Hashable] | None = None) -> None:
-        """Spend at most `amount` on these candidates, or on all."""
+        """Store a limit on spending.
+
+        Parameters
+        ----------
+        amount : float
+            The most that may be spent.
+        labels : iterable of labels, optional
+            The candidates that count; all by default.
+
+        Examples
+        --------
+        >>> n.upgrade.add_budget(200)
+        >>> n.upgrade.optimize().status
+        'infeasible'
+        """
         self._add_rule("budget", labels, amount)
 
     def add_at_most(self, count: int, labels: Iterable[Hashable] | None = None) -> None:
-        """Build at most `count` of these candidates, or of all."""
+        """Store a limit on the number of upgrades.
+
+        Parameters
+        ----------
+        count : int
+            The most that may be built.
+        labels : iterable of labels, optional
+            The candidates that count; all by default.
+
+        Examples
+        --------
+        >>> n.upgrade.add_at_most(0, ["twin"])
+        >>> n.upgrade.optimize().upgrades.index.tolist()
+        ['triple']
+        """
         self._add_rule("at_most", labels, count)
 
     def add_together(self, labels: Iterable[Hashable]) -> None:
-        """Build all of these candidates or none."""
+        """Store the rule to build all of these candidates or none.
+
+        Parameters
+        ----------
+        labels : iterable of labels
+            Two candidates or more.
+
+        Examples
+        --------
+        >>> n.upgrade.add_together(["twin", "triple"])
+        >>> n.upgrade.optimize().status  # a branch gets only one option
+        'infeasible'
+        """
         self._add_rule("together", labels)
 
     def add_requires(self, label: Hashable, required: Hashable | Iterable[Hashable]) -> None:
-        """Build `label` only along with every candidate in `required`."""
+        """Store the rule to build a candidate only along with others.
+
+        Parameters
+        ----------
+        label : label
+            The candidate that needs the others.
+        required : label or iterable of labels
+            The others. They may be built without it.
+
+        Examples
+        --------
+        >>> n.upgrade.add_requires("twin", "triple")
+        >>> n.upgrade.optimize().upgrades.index.tolist()
+        ['triple']
+        """
         self._add_rule("requires", [label, *as_list(required)])
 
     def clear_rules(self) -> None:
-        """Drop every stored rule."""
+        """Drop every stored rule.
+
+        Examples
+        --------
+        >>> n.upgrade.add_budget(200)
+        >>> n.upgrade.clear_rules()
+        >>> n.upgrade.rules.empty
+        True
+        """
         writing.write_rules(self._toolbox, store.load(self._toolbox), [])
 
     def _add_rule(self, kind: str, labels: Any, limit: float | None = None) -> None:
@@ -117,6 +260,7 @@ class UpgradeAccessor:
         rule = rule_on(stored.candidates, kind, labels, limit)
         writing.write_rules(self._toolbox, stored, [*stored.rules, rule])
 
+    @documented
     def check(
         self,
         snapshots: Any = None,
@@ -125,10 +269,28 @@ class UpgradeAccessor:
         outages: Outages = None,
         outage_loading_percent: float | None = None,
     ) -> pd.DataFrame:
-        """Every limit that the grid breaks today, the worst first; empty if it holds."""
+        """List every limit that the grid breaks today.
+
+        Parameters
+        ----------
+        {arguments}
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a broken limit, the worst first, with `component`, `name`, `limit`, `snapshot`,
+            `outage`, `value`, `allowed` and `excess`. Empty if the grid holds.
+
+        Examples
+        --------
+        >>> n.upgrade.check()[["name", "limit", "value"]].round()
+             name    limit  value
+        0  feeder  loading  124.0
+        """
         study = read_study(self._toolbox, store.NOTHING.candidates, Scope.among(locals()))
         return results.violations(study, study.nothing)
 
+    @documented
     def optimize(
         self,
         snapshots: Any = None,
@@ -146,9 +308,24 @@ class UpgradeAccessor:
         mip_gap: float = 1e-4,
         cuts: bool = True,
     ) -> Plan:
-        """The cheapest upgrades with which every case holds. Changes no network data.
+        """Find the cheapest upgrades with which every case holds. Changes no network data.
 
-        At `time_limit` seconds, or on Ctrl-C, returns the best sound plan so far with its bound.
+        At `time_limit`, or on Ctrl-C, it returns the best sound plan so far with its bound.
+
+        Parameters
+        ----------
+        {arguments}
+
+        Returns
+        -------
+        Plan
+            See its `status`: a study without a sound plan raises no error.
+
+        Examples
+        --------
+        >>> plan = n.upgrade.optimize(outages="n-1", time_limit=60)
+        >>> plan.status, plan.cost
+        ('optimal', 450.0)
         """
         effort, scope = Effort.among(locals()), Scope.among(locals())
         with effort.clock.catching_interrupts():
@@ -161,6 +338,7 @@ class UpgradeAccessor:
             with self._showing(planning.model):
                 return self._solve(planning, effort)
 
+    @documented
     def create_model(
         self,
         snapshots: Any = None,
@@ -171,7 +349,22 @@ class UpgradeAccessor:
         outage_loading_percent: float | None = None,
         snapshot_weightings: Any = None,
     ) -> linopy.Model:
-        """Build the QCQP as `network.model`, to be extended and then given to `solve_model`."""
+        """Build the QCQP, to be extended and then given to `solve_model`.
+
+        Parameters
+        ----------
+        {arguments}
+
+        Returns
+        -------
+        linopy.Model
+            Also kept as `network.model`. Its variable "Upgrade-build" has a binary a candidate.
+
+        Examples
+        --------
+        >>> n.upgrade.create_model()["Upgrade-build"].shape
+        (2,)
+        """
         planning, key = Planning(self._toolbox, Scope.among(locals())), id(self._network)
         planning.add_qcqp(every_snapshot=True)
         if key not in _created:
@@ -180,6 +373,7 @@ class UpgradeAccessor:
         self._toolbox.model = planning.model
         return planning.model
 
+    @documented
     def solve_model(
         self,
         *,
@@ -190,7 +384,24 @@ class UpgradeAccessor:
         mip_gap: float = 1e-4,
         cuts: bool = True,
     ) -> Plan:
-        """Solve the model of `create_model`, with whatever was added to it."""
+        """Solve the model of `create_model`, with whatever was added to it.
+
+        Parameters
+        ----------
+        {arguments}
+
+        Returns
+        -------
+        Plan
+            See its `status`: a study without a sound plan raises no error.
+
+        Examples
+        --------
+        >>> model = n.upgrade.create_model()
+        >>> _ = model.add_constraints(model["Upgrade-build"].loc["twin"] == 0)
+        >>> n.upgrade.solve_model().cost
+        450.0
+        """
         effort = Effort.among(locals() | {"method": "miqcqp"})
         planning, _ = self._created()
         writing.require_unchanged(
@@ -200,18 +411,61 @@ class UpgradeAccessor:
             return self._solve(planning, effort)
 
     def standard_form(self) -> StandardForm:
-        """The network rows of the model of `create_model`, as sparse matrices."""
+        """Give the network rows of the model of `create_model` as sparse matrices.
+
+        Returns
+        -------
+        StandardForm
+            Row k is `alpha[k] <= z' Q[k] z + y' R[k] y + q[k] y + m[k] a <= beta[k]`. `rows` names
+            the rows, and `z`, `y` and `a` the variables.
+
+        Examples
+        --------
+        >>> _ = n.upgrade.create_model()
+        >>> len(n.upgrade.standard_form().a)
+        2
+        """
         return self._created()[1].standard_form()
 
     def write_model(self, path: str | PathLike[str]) -> None:
-        """Write the whole model of `create_model` as an .lp or .mps file."""
+        """Write the whole model of `create_model`, for another solver.
+
+        Parameters
+        ----------
+        path : path
+            Ends in .lp or .mps.
+
+        Examples
+        --------
+        >>> _ = n.upgrade.create_model()
+        >>> n.upgrade.write_model("feeder.lp")
+        """
         one_of("The model file's suffix", Path(path).suffix, ".lp", ".mps")
         _, qcqp = self._created()
         with replacing(path) as draft:
             qcqp.write(draft)
 
     def apply(self, plan: Plan, *, dispatch: bool = True) -> None:
-        """Write the plan's upgrades and, if it has one, its dispatch: all or nothing."""
+        """Write a plan to the network: all of it or nothing.
+
+        Parameters
+        ----------
+        plan : Plan
+            A sound plan for this network. Applying it again builds nothing.
+        dispatch : bool, default True
+            Also write the plan's dispatch, if it has one.
+
+        Raises
+        ------
+        UpgradeError
+            If the plan does not hold, or the grid differs from the planned one.
+
+        Examples
+        --------
+        >>> n.upgrade.apply(plan)
+        >>> n.upgrade.check().empty
+        True
+        """
         writing.apply(self._toolbox, plan, dispatch)
 
     def _created(self) -> tuple[Planning, Qcqp]:
