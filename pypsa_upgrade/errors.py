@@ -4,7 +4,18 @@ from collections.abc import Hashable, Iterable
 
 
 class UpgradeError(ValueError):
-    """Input that cannot be planned or applied. The network is as it was."""
+    """Input that cannot be planned or applied. The network is as it was.
+
+    The message lists every problem that was found, each with its row or element.
+
+    Examples
+    --------
+    >>> try:
+    ...     n.upgrade.add_budget(100, ["quadruple"])
+    ... except pypsa_upgrade.UpgradeError as error:
+    ...     print(error)
+    Bad rule: there is no candidate 'quadruple'
+    """
 
 
 def refuse(subject: str, problems: Iterable[str]) -> None:

@@ -33,12 +33,39 @@ def plan_many(
     progress: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
-    """Plan every grid, on local processes or on the cluster of a `distributed.Client`.
+    """Plan many grids side by side. No network is changed.
 
-    A grid is a network, a path, or a function that returns one; or a pair of that and a dict
-    of its own options. Options are those of `optimize`, `candidates` and `load_cases`. Plans
-    are saved in the folder `results`, and a later call takes them from there. Returns a row a
-    grid; one that fails has the status "error". No network is changed.
+    Parameters
+    ----------
+    grids : mapping or iterable
+        Each is a network, a path, or a function that returns one; or a pair of that and a dict of
+        its own options.
+    results : path, optional
+        A folder in which each plan is saved as it comes, and from which a later call resumes.
+    workers : int, optional
+        The number of local processes; one a core by default.
+    client : distributed.Client, optional
+        A Dask cluster to use instead.
+    progress : bool, default True
+        Whether to show a bar.
+    **options
+        The arguments of `network.upgrade.optimize`, and three more. `candidates` is a table, a
+        path, or a function of the network. `load_cases` is the path of a load-case file.
+        `encoding` is the code page of these files.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a grid, with `status`, `cost`, `objective`, `bound`, `gap`, `upgrades`, `seconds`,
+        `resumed`, `error`, `warnings` and `plan`. A grid that fails has the status "error".
+
+    Examples
+    --------
+    With `n` from `help(network.upgrade)`:
+
+    >>> grids = {"intact": n, "secure": (n, {"outages": "n-1"})}
+    >>> pypsa_upgrade.plan_many(grids, workers=1, progress=False).cost.to_dict()
+    {'intact': 240.0, 'secure': 450.0}
     """
     jobs = _jobs(grids, options)
     if workers is not None and (workers < 1 or client is not None):

@@ -15,43 +15,150 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(PlanData):
-    """What `optimize` returns. docs/reference.md describes each attribute.
+    """What `network.upgrade.optimize` returns.
 
-    Without a sound plan `upgrades` is empty and `cost` is NaN; `violations` and the values
-    "after" are then those of `closest`.
+    Attributes
+    ----------
+    status : {"optimal", "feasible", "infeasible", "unknown"}
+        "optimal" and "infeasible" are proven. "feasible" holds, with a gap. "unknown" has neither a
+        plan nor a proof.
+    upgrades : pandas.DataFrame
+        The chosen candidate rows; empty without a sound plan.
+    cost, objective : float
+        Their sum, and that plus the operating cost under free dispatch; NaN without a sound plan.
+    bound, gap : float
+        A proven lower bound on `objective`, and `(objective - bound) / abs(objective)`.
+    seconds : float
+        How long it took.
+    reasons : pandas.DataFrame
+        For each upgrade, the worst limit that breaks without it.
+    closest, violations : pandas.DataFrame
+        Without a sound plan: the upgrades that come nearest, and the limits that they leave broken.
+        The values "after" are then theirs.
+    voltages_before, voltages_after, angles_after : pandas.DataFrame
+        In p.u. and degrees, a row a snapshot and a column a bus; NaN without supply or solution.
+    loadings_before, loadings_after : pandas.DataFrame
+        In percent of the rating, a column a `(component, name)`.
+    dispatch : dict
+        Under free dispatch, the set points as `{(component, attribute): DataFrame}`.
+    capacities : pandas.DataFrame
+        Under free dispatch, the optimised capacities.
+
+    Examples
+    --------
+    The examples use `n` and `plan` from `help(network.upgrade)`.
+
+    >>> plan.status, plan.cost, plan.gap
+    ('optimal', 240.0, 0.0)
+    >>> print(plan.reasons.reason["twin"])
+    without it, Line feeder is loaded 123.9% (limit 100%) in snapshot now
     """
 
     def plot(self) -> "Figure":
-        """The grid with its upgrades, and voltages and loadings before and after."""
+        """Draw the grid with its upgrades, and voltages and loadings before and after.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> plan.plot().savefig("plan.png")
+        """
         from pypsa_upgrade.plan.reports.figure import figure_of
 
         return figure_of(self)
 
     def to_html(self, path: str | PathLike[str]) -> None:
-        """Write a report that needs no other file."""
+        """Write a report that needs no other file.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is written whole or not at all.
+
+        Examples
+        --------
+        >>> plan.to_html("report.html")
+        """
         from pypsa_upgrade.plan.reports.page import write_page
 
         write_page(self, path)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write the upgrades, each with its reason."""
+        """Write the upgrades, each with its reason.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is written whole or not at all.
+
+        Examples
+        --------
+        >>> plan.to_csv("upgrades.csv")
+        >>> pd.read_csv("upgrades.csv").label.tolist()
+        ['twin']
+        """
         from pypsa_upgrade.plan.reports.sheets import write_csv
 
         write_csv(self, path)
 
     def to_excel(self, path: str | PathLike[str]) -> None:
-        """Write a workbook with a sheet for each table of the report."""
+        """Write a workbook with a sheet for each table of the report.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is written whole or not at all.
+
+        Examples
+        --------
+        >>> plan.to_excel("plan.xlsx")
+        >>> list(pd.read_excel("plan.xlsx", sheet_name=None))
+        ['Summary', 'Upgrades', 'Voltages (p.u.)', 'Loadings (%)']
+        """
         from pypsa_upgrade.plan.reports.sheets import write_workbook
 
         write_workbook(self, path)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the whole plan, for `Plan.load`."""
+        """Write the whole plan, for `Plan.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is written whole or not at all.
+
+        Examples
+        --------
+        >>> plan.save("feeder.plan")
+        """
         file.save(self, path)
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Plan":
-        """Read a plan that this release or an earlier one saved."""
+        """Read a plan that this release or an earlier one saved.
+
+        Parameters
+        ----------
+        path : path
+            A file that `save` wrote.
+
+        Returns
+        -------
+        Plan
+
+        Raises
+        ------
+        UpgradeError
+            If the file is missing, damaged or of a later format.
+
+        Examples
+        --------
+        >>> plan.save("feeder.plan")
+        >>> pypsa_upgrade.Plan.load("feeder.plan").cost
+        240.0
+        """
         return Plan(**file.load(path))
 
     def __repr__(self) -> str:

@@ -46,5 +46,11 @@ class PlanData:
 
     @property
     def holds(self) -> bool:
-        """Whether there is a plan to apply."""
+        """Whether there is a plan to apply.
+
+        Examples
+        --------
+        >>> plan.holds
+        True
+        """
         return self.status in ("optimal", "feasible")
