@@ -1,6 +1,5 @@
 """Many grids in one call."""
 
-import inspect
 import logging
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import closing, suppress
@@ -12,12 +11,12 @@ import loky
 import pandas as pd
 from tqdm.auto import tqdm
 
-from pypsa_upgrade.accessor import UpgradeAccessor
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.fleet.jobs import FILES, Job, Result
 from pypsa_upgrade.fleet.workers import results_of
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.reports.tables import summary
+from pypsa_upgrade.planning.arguments import DECLARED
 
 logger = logging.getLogger(__name__)
 
@@ -113,15 +112,8 @@ def _jobs(grids: Any, options: dict[str, Any]) -> list[Job]:
             (str(g) if isinstance(g, str | PathLike) else at, g) for at, g in enumerate(grids)
         ]
     jobs = [Job.of(name, entry, options) for name, entry in entries]
-    known = {*inspect.signature(UpgradeAccessor.optimize).parameters, *FILES} - {"self"}
+    known = {*DECLARED, *FILES, "encoding"}
     names = pd.Index([job.name for job in jobs], tupleize_cols=False)
-    problems = [
-        f"unknown option {option!r}"
-        for job in jobs
-        for option in job.options
-        if option not in known
-    ]
-    refuse(
-        "Bad fleet", problems + [f"{name} is listed twice" for name in names[names.duplicated()]]
-    )
+    unknown = [f"unknown option {o!r}" for job in jobs for o in job.options if o not in known]
+    refuse("Bad fleet", unknown + [f"{name} is listed twice" for name in names[names.duplicated()]])
     return jobs

@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pypsa_upgrade import cores
 from pypsa_upgrade.files.networks import read_network
 from pypsa_upgrade.fleet.fingerprint import Fingerprint
 from pypsa_upgrade.fleet.packing import pack, unpack
@@ -75,12 +76,13 @@ class _Collector(logging.Handler):
             self.messages.append(record.getMessage())
 
 
-def run(packed: bytes) -> Result:
-    """On a worker. The job comes packed, so that Dask does not take a network apart."""
+def run(packed: bytes, sharers: int) -> Result:
+    """On one of a machine's workers. The job comes packed, so that Dask does not take a network apart."""
     package, collector = logging.getLogger("pypsa_upgrade"), _Collector()
     package.addHandler(collector)
     try:
-        return Result(_plan(unpack(packed)), "", " ".join(collector.messages))
+        with cores.shared_by(sharers):
+            return Result(_plan(unpack(packed)), "", " ".join(collector.messages))
     except Exception as error:
         return Result(None, describe(error), " ".join(collector.messages))
     finally:
@@ -97,11 +99,12 @@ def _plan(job: Job) -> Plan:
         network = read_network(Path(network))
     if not hasattr(network, "upgrade"):
         raise TypeError(f"{type(network).__name__} is not a network or a path")
+    encoding = options.pop("encoding", None)
     if (candidates := options.pop("candidates", None)) is not None:
         table = candidates(network) if callable(candidates) else candidates
         if len(network.upgrade.rules):
             raise ValueError("candidates would drop the rules stored on the grid")
-        network.upgrade.add_candidates(table, replace=True)
+        network.upgrade.add_candidates(table, replace=True, encoding=encoding)
     if (load_cases := options.pop("load_cases", None)) is not None:
-        network, options["snapshots"] = with_load_cases(network, Path(load_cases))
+        network, options["snapshots"] = with_load_cases(network, Path(load_cases), encoding)
     return network.upgrade.optimize(**options)

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import sys
 import warnings
 from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -37,6 +38,7 @@ def results_of(
         idle = [client.get_executor(pure=False)] * (
             sum(client.nthreads().values()) + QUEUED_ON_CLUSTER
         )
+    sharers = len(idle) if client is None else sys.maxsize  # a cluster's cores are all taken
     waiting = jobs[::-1]
     running: dict[Future, tuple[Job, Any]] = {}
     try:
@@ -49,7 +51,7 @@ def results_of(
                     yield job, Result(None, describe(error))
                 else:
                     executor = idle.pop()
-                    running[executor.submit(run, packed)] = job, executor
+                    running[executor.submit(run, packed, sharers)] = job, executor
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 job, executor = running.pop(future)
                 try:

@@ -6,7 +6,7 @@ import pytest
 from grids import chain, pandapower, pypsa_chain
 from judges import assert_holds
 
-from pypsa_upgrade import UpgradeError, plan_many
+from pypsa_upgrade import UpgradeError, cores, plan_many
 
 
 @pytest.mark.once
@@ -96,3 +96,19 @@ def test_networks_that_have_been_solved_reach_a_worker(toolbox, tmp_path):
     assert (table.error.tolist(), table.cost.tolist()) == (["", ""], [10, 10])
     assert network.model is not None
     assert plan_many(grids, results=tmp_path).resumed.all()
+
+
+@pytest.mark.once
+def test_files_in_another_code_page_and_a_share_of_the_cores(tmp_path):
+    n, prices, cases = pypsa_chain((1.0,)), tmp_path / "prices.csv", tmp_path / "cases.csv"
+    prices.write_text("component,name,option,cost,s_nom\nLine,l1,Łódź,7,20\n", "cp1250")
+    cases.write_text("snapshot,component,name,p_set\nśroda,Load,d1,11\n", "cp1250")
+
+    def named_after_its_cores():
+        n.name = str(cores.available())
+        return n
+
+    options = {"candidates": prices, "load_cases": cases, "encoding": "cp1250"}
+    for plan in plan_many([named_after_its_cores] * 2, workers=3, **options).plan:
+        assert (plan.upgrades.option.item(), plan.reasons.snapshot.item()) == ("Łódź", "środa")
+        assert int(plan._subject.name) == max(cores.available() // 2, 1)
