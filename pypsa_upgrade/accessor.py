@@ -12,14 +12,12 @@ import pandas as pd
 
 from pypsa_upgrade.candidates import following, offers, store
 from pypsa_upgrade.candidates.catalogue import catalogue
-from pypsa_upgrade.candidates.price_list import read_candidates
 from pypsa_upgrade.candidates.rules import Rule, as_list, rule_on
-from pypsa_upgrade.candidates.table import column_types
 from pypsa_upgrade.clock import OutOfTime
-from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.planning import results, solving, writing
+from pypsa_upgrade.planning import applying, results, solving
 from pypsa_upgrade.planning.arguments import Effort, Hook, Outages, Scope, documented
 from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.modelling import Planning
@@ -129,13 +127,7 @@ class UpgradeAccessor:
         >>> n.upgrade.candidates.index.tolist()
         ['twin', 'triple', 'uprated']
         """
-        toolbox, file_rows = self._toolbox, None
-        if isinstance(table, str | PathLike):
-            table, file_rows = read_candidates(Path(table), column_types(toolbox), encoding)
-        stored = store.NOTHING if replace else store.load(toolbox)
-        writing.write_candidates(
-            toolbox, offers.extended(stored, table, toolbox, file_rows), replace
-        )
+        offers.add(self._toolbox, table, replace, encoding)
 
     def catalogue(
         self,
@@ -168,10 +160,8 @@ class UpgradeAccessor:
         >>> n.upgrade.catalogue(lines={"same": 80}).cost.to_dict()
         {'Line feeder: x2': 240.0}
         """
-        toolbox = self._toolbox
-        return catalogue(
-            toolbox, {toolbox.line: lines, toolbox.transformer: transformers}, circuits
-        )
+        prices = {self._toolbox.line: lines, self._toolbox.transformer: transformers}
+        return catalogue(self._toolbox, prices, circuits)
 
     def add_budget(self, amount: float, labels: Iterable[Hashable] | None = None) -> None:
         """Store a limit on spending.
@@ -253,12 +243,12 @@ class UpgradeAccessor:
         >>> n.upgrade.rules.empty
         True
         """
-        writing.write_rules(self._toolbox, store.load(self._toolbox), [])
+        store.save(self._toolbox, store.load(self._toolbox)._replace(rules=[]))
 
     def _add_rule(self, kind: str, labels: Any, limit: float | None = None) -> None:
         stored = store.load(self._toolbox)
         rule = rule_on(stored.candidates, kind, labels, limit)
-        writing.write_rules(self._toolbox, stored, [*stored.rules, rule])
+        store.save(self._toolbox, stored._replace(rules=[*stored.rules, rule]))
 
     @documented
     def check(
@@ -404,9 +394,8 @@ class UpgradeAccessor:
         """
         effort = Effort.among(locals() | {"method": "miqcqp"})
         planning, _ = self._created()
-        writing.require_unchanged(
-            self._toolbox, planning.before, "The network changed after create_model"
-        )
+        changes = applying.differences(self._toolbox, {}, planning.before)
+        refuse("The network changed after create_model", changes)
         with effort.clock.catching_interrupts():
             return self._solve(planning, effort)
 
@@ -466,7 +455,7 @@ class UpgradeAccessor:
         >>> n.upgrade.check().empty
         True
         """
-        writing.apply(self._toolbox, plan, dispatch)
+        applying.apply(self._toolbox, plan, dispatch)
 
     def _created(self) -> tuple[Planning, Qcqp]:
         planning = _created.get(id(self._network))

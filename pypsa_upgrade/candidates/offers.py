@@ -1,11 +1,14 @@
 """The candidates of a network: adding to them, and reading them back for a plan."""
 
 import logging
+from os import PathLike
+from pathlib import Path
 
 import pandas as pd
 
 from pypsa_upgrade.candidates import following, store, transformers
-from pypsa_upgrade.candidates.table import Checked, checked, checked_again
+from pypsa_upgrade.candidates.price_list import read_candidates
+from pypsa_upgrade.candidates.table import Checked, checked, checked_again, column_types
 from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.files.headings import warn_of_numbers
 from pypsa_upgrade.toolboxes.base import Toolbox
@@ -13,10 +16,12 @@ from pypsa_upgrade.toolboxes.base import Toolbox
 logger = logging.getLogger(__name__)
 
 
-def extended(
-    stored: store.Stored, table: object, toolbox: Toolbox, file_rows: list[int] | None
-) -> store.Stored:
-    """The stored candidates, followed by a user's table."""
+def add(toolbox: Toolbox, table: object, replace: bool, encoding: str | None) -> None:
+    """Store a user's table or file behind the stored candidates: all of it or nothing."""
+    file_rows = None
+    if isinstance(table, str | PathLike):
+        table, file_rows = read_candidates(Path(table), column_types(toolbox), encoding)
+    stored = store.NOTHING if replace else store.load(toolbox)
     old = following.all_followed(stored, toolbox)
     new = checked(table, toolbox, old.index, file_rows)
     options = transformers.completed(new.options, toolbox)
@@ -30,7 +35,10 @@ def extended(
         notes = pd.concat([old[stored.notes], notes]).set_axis(options.index)
         # The network may have gained a column that is named as an older note is.
         notes.columns = [f"{note} (note)" if note in options else note for note in notes]
-    return stored._replace(candidates=options.join(notes), notes=list(notes.columns))
+    candidates = options.join(notes)
+    anchors, marked = following.anchored(candidates, toolbox, replace)
+    store.save(toolbox, store.Stored(candidates, stored.rules, list(notes.columns), anchors))
+    toolbox.replace_tables(marked)
 
 
 def on_offer(stored: store.Stored, toolbox: Toolbox) -> tuple[pd.DataFrame, pd.DataFrame]:

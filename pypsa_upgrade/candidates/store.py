@@ -69,22 +69,17 @@ def _decoded(data: dict[str, Any]) -> Stored:
     return Stored(candidates, rules, data["notes"], [Anchor(*row) for row in data["anchors"]])
 
 
-def entries(stored: Stored) -> dict[str, str]:
-    """What `Toolbox.replace_store` takes."""
+def save(toolbox: Toolbox, stored: Stored) -> None:
     table = stored.candidates
     columns: dict[str, Any] = {
         column: values.astype(object).where(values.notna(), None).tolist()
         for column, values in table.items()
     }
-    candidates = {
-        "labels": table.index.tolist(),
-        "label_name": table.index.name,
-        "columns": columns,
-    }
+    plain = {"labels": table.index.tolist(), "label_name": table.index.name, "columns": columns}
     rules = [rule._asdict() for rule in stored.rules]
-    text = json.dumps(stored._asdict() | {"candidates": candidates, "rules": rules})
+    text = json.dumps(stored._asdict() | {"candidates": plain, "rules": rules})
     parts = {
         f"{STORE}_{at}": FENCE + text[start : start + PART] + FENCE
         for at, start in enumerate(range(0, len(text), PART))
     }
-    return {STORE: json.dumps({"version": VERSION, "parts": len(parts)})} | parts
+    toolbox.replace_store({STORE: json.dumps({"version": VERSION, "parts": len(parts)})} | parts)

@@ -11,7 +11,7 @@ from pypsa_upgrade.physics.limits import TOLERANCE
 from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Status, Subject
-from pypsa_upgrade.planning import results, writing
+from pypsa_upgrade.planning import applying, results
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.search.progress import Progress
@@ -46,7 +46,7 @@ def assemble(
         toolbox.name,
         str(toolbox.network.name or ""),
         planning.before,
-        writing.upgraded_data(toolbox, upgrades),
+        applying.upgraded_data(toolbox, upgrades),
         results.bus_layout(study, toolbox.coordinates()),
         results.branch_layout(study, shown),
         list(notes.columns),

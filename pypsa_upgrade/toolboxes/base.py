@@ -58,7 +58,7 @@ class Toolbox(ABC):
     def table(self, component: str) -> pd.DataFrame: ...
 
     @abstractmethod
-    def replace_table(self, component: Any, table: pd.DataFrame) -> None:
+    def replace_tables(self, tables: dict[Any, pd.DataFrame]) -> None:
         """Changes the network."""
 
     @property
@@ -175,7 +175,7 @@ class Toolbox(ABC):
 
     @abstractmethod
     def dispatched(self, series: Series, capacities: pd.DataFrame) -> dict[Any, pd.DataFrame]:
-        """New tables that carry a dispatch, keyed for `replace_table`."""
+        """New tables that carry a dispatch, keyed for `replace_tables`."""
 
     @abstractmethod
     def coordinates(self) -> pd.DataFrame:

@@ -36,8 +36,8 @@ class Pandapower(Toolbox):
     def table(self, component: str) -> pd.DataFrame:
         return self.network[component]
 
-    def replace_table(self, component: str, table: pd.DataFrame) -> None:
-        self.network[component] = table
+    def replace_tables(self, tables: Tables) -> None:
+        self.network.update(tables)
 
     @property
     def store(self) -> dict[str, Any]:

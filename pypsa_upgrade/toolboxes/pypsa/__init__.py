@@ -49,11 +49,12 @@ class PyPSA(Toolbox):
     def table(self, component: str) -> pd.DataFrame:
         return self.network.c[component].static
 
-    def replace_table(self, component: str | tuple[str, str], table: pd.DataFrame) -> None:
-        if isinstance(component, tuple):
-            self.network.c[component[0]].dynamic[component[1]] = table
-        else:
-            self.network.c[component].static = table
+    def replace_tables(self, tables: dict[Any, pd.DataFrame]) -> None:
+        for key, table in tables.items():
+            if isinstance(key, tuple):
+                self.network.c[key[0]].dynamic[key[1]] = table
+            else:
+                self.network.c[key].static = table
 
     @property
     def store(self) -> dict[str, Any]:
@@ -114,7 +115,7 @@ class PyPSA(Toolbox):
             )
         n.set_snapshots(next(iter(series.values())).index)
         for key, frame in series.items():
-            self.replace_table(key, frame.set_axis(n.snapshots).rename_axis(columns="name"))
+            self.replace_tables({key: frame.set_axis(n.snapshots).rename_axis(columns="name")})
         return n, None
 
     def types(self, component: str) -> pd.DataFrame:

@@ -1,15 +1,12 @@
-"""Every change that is made to a network. Each is prepared in full before it is made."""
+"""Writes a plan to the network that it was made for. All is prepared before any is written."""
 
 import logging
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Bools
-from pypsa_upgrade.candidates import following, store
-from pypsa_upgrade.candidates.rules import Rule
 from pypsa_upgrade.candidates.table import checked_again
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.plan import Plan
@@ -25,17 +22,6 @@ def upgraded_data(toolbox: Toolbox, upgrades: pd.DataFrame) -> Tables:
     tables = toolbox.upgraded_tables(upgrades)
     data = toolbox.electrical(tables) if tables else {}
     return {c: data[c].loc[upgrades["name"][upgrades.component == c].tolist()] for c in tables}
-
-
-def write_candidates(toolbox: Toolbox, stored: store.Stored, replace: bool) -> None:
-    anchors, tables = following.anchored(stored.candidates, toolbox, replace)
-    entries = store.entries(stored._replace(anchors=anchors))
-    _replace(toolbox, tables)
-    toolbox.replace_store(entries)
-
-
-def write_rules(toolbox: Toolbox, stored: store.Stored, rules: list[Rule]) -> None:
-    toolbox.replace_store(store.entries(stored._replace(rules=rules)))
 
 
 def apply(toolbox: Toolbox, plan: Plan, dispatch: bool) -> None:
@@ -55,26 +41,17 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool) -> None:
     }
     upgrades, tables = plan.upgrades.drop(columns=subject.notes), {}
     # Both may be empty: an upgrade need not change what is compared.
-    changed, to_do = (list(_differences(toolbox, {}, data)) for data in (subject.before, done))
+    changed, to_do = (list(differences(toolbox, {}, data)) for data in (subject.before, done))
     if to_do or not changed:
         refuse(WRONG_NETWORK, changed)
         tables = toolbox.upgraded_tables(checked_again(upgrades, toolbox))
-        refuse(WRONG_NETWORK, _differences(toolbox, tables, done))
+        refuse(WRONG_NETWORK, differences(toolbox, tables, done))
     if len(upgrades) and not to_do and _has_values(toolbox, tables):
         logger.info("The plan's upgrades are already built.")
         tables = {}
     if dispatch and plan.dispatch:
         tables |= toolbox.dispatched(plan.dispatch, plan.capacities)
-    _replace(toolbox, tables)
-
-
-def require_unchanged(toolbox: Toolbox, expected: Tables, subject: str) -> None:
-    refuse(subject, _differences(toolbox, {}, expected))
-
-
-def _replace(toolbox: Toolbox, tables: dict[Any, pd.DataFrame]) -> None:
-    for key, table in tables.items():
-        toolbox.replace_table(key, table)
+    toolbox.replace_tables(tables)
 
 
 def _has_values(toolbox: Toolbox, tables: Tables) -> bool:
@@ -87,7 +64,7 @@ def _has_values(toolbox: Toolbox, tables: Tables) -> bool:
     return True
 
 
-def _differences(toolbox: Toolbox, tables: Tables, expected: Tables) -> Iterator[str]:
+def differences(toolbox: Toolbox, tables: Tables, expected: Tables) -> Iterator[str]:
     """How the network, with these tables as its own, differs from the expected data."""
     found = toolbox.electrical(tables)
     for component, planned in expected.items():
