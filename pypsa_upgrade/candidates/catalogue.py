@@ -8,7 +8,8 @@ import pandas as pd
 
 from pypsa_upgrade.candidates.transformers import fitted_in
 from pypsa_upgrade.errors import listed, refuse
-from pypsa_upgrade.toolboxes.base import KEYS, Toolbox
+from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.editing import KEYS
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,9 @@ import pandas as pd
 
 from pypsa_upgrade.candidates.rules import Rule
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.toolboxes.base import KEYS, STORE, Toolbox
+from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.editing import KEYS
+from pypsa_upgrade.toolboxes.marks import STORE
 
 VERSION = 2
 PART = 30_000  # characters; a cell holds 32,767

@@ -11,7 +11,8 @@ import pandas as pd
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.cells import folded
 from pypsa_upgrade.files.headings import mistake
-from pypsa_upgrade.toolboxes.base import KEYS, Tables, Toolbox
+from pypsa_upgrade.toolboxes.base import Tables, Toolbox
+from pypsa_upgrade.toolboxes.editing import KEYS
 
 SUBJECT = "Bad candidates"
 TRUTH = dict.fromkeys(["true", "yes", "1", "1.0", "wahr", "ja"], True) | dict.fromkeys(

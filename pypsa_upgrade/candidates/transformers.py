@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.errors import listed
-from pypsa_upgrade.toolboxes.base import KEYS, Toolbox
+from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.editing import KEYS
 
 logger = logging.getLogger(__name__)
 

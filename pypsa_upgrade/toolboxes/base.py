@@ -1,7 +1,6 @@
 """What the rest of the package needs from a toolbox."""
 
 import logging
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ClassVar
@@ -14,12 +13,10 @@ from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import DEFAULT_BAND, Element, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
+from pypsa_upgrade.toolboxes.editing import assign
 from pypsa_upgrade.toolboxes.marks import with_marks
 
 logger = logging.getLogger(__name__)
-
-KEYS = ["component", "name", "option", "cost"]
-STORE = "pypsa_upgrade"
 
 Tables = dict[str, pd.DataFrame]  # by component
 
@@ -214,37 +211,6 @@ class Toolbox(ABC):
             table.loc[names, "upgrade_option"] = own.option.to_numpy()
             table.loc[names, "upgrade_cost"] += own.cost.to_numpy()
         return tables
-
-
-def is_stored(key: object) -> bool:
-    """Whether an entry of the store is this package's."""
-    return re.fullmatch(rf"{STORE}(_\d+)?", str(key)) is not None
-
-
-def changes(options: pd.DataFrame) -> Iterator[tuple[str, pd.Series]]:
-    """Each attribute that some option sets, with the values that are set."""
-    for column in options.columns.drop(KEYS):
-        if len(values := options[column].dropna()):
-            yield column, values
-
-
-def assign(rows: pd.DataFrame, labels: Any, column: str, values: Any) -> None:
-    """Set cells in place, widening the column's type only where the values need it."""
-    original = rows[column].dtype
-    if original == np.float64 and np.asarray(values).dtype.kind in "fiu":  # the common case, fast
-        numbers = rows[column].to_numpy(copy=True)
-        numbers[rows.index.get_indexer_for(labels)] = values
-        rows[column] = numbers
-        return
-    merged = rows[column].astype(object)
-    merged.loc[labels] = values
-    try:
-        narrowed = merged.astype(original)
-        known = merged.notna()
-        exact = (narrowed[known] == merged[known]).all()
-    except (TypeError, ValueError):
-        exact = False
-    rows[column] = narrowed if exact else merged.infer_objects()
 
 
 def with_default_band(low: Floats, high: Floats, buses: list[Element]) -> tuple[Floats, Floats]:

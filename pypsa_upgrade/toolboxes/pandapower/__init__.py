@@ -13,8 +13,10 @@ import pandas as pd
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
-from pypsa_upgrade.toolboxes.base import Tables, Toolbox, assign, is_stored
+from pypsa_upgrade.toolboxes.base import Tables, Toolbox
+from pypsa_upgrade.toolboxes.editing import assign
 from pypsa_upgrade.toolboxes.line_types import line_type_suits
+from pypsa_upgrade.toolboxes.marks import is_stored
 from pypsa_upgrade.toolboxes.pandapower import confirmation, electrical, options, reader, taps
 from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
 from pypsa_upgrade.toolboxes.pandapower.names import Finder

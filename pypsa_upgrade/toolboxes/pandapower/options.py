@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.toolboxes.base import assign, changes
+from pypsa_upgrade.toolboxes.editing import assign, changes
 from pypsa_upgrade.toolboxes.marks import MARKS
 
 ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}

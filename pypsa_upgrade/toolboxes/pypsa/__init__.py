@@ -12,9 +12,9 @@ from pypsa.clustering.spatial import DEFAULT_LINE_STRATEGIES
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
-from pypsa_upgrade.toolboxes.base import Tables, Toolbox, is_stored
+from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.line_types import line_type_suits
-from pypsa_upgrade.toolboxes.marks import IDENTITY
+from pypsa_upgrade.toolboxes.marks import IDENTITY, is_stored
 from pypsa_upgrade.toolboxes.pypsa import options, reader
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES
 from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch

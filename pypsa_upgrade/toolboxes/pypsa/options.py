@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.toolboxes.base import assign, changes
+from pypsa_upgrade.toolboxes.editing import assign, changes
 
 # PyPSA overwrites these wherever a type is set.
 FROM_TYPE = {
