@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pypsa_upgrade.candidates.price_list import labels_from
-from pypsa_upgrade.candidates.table import EXPECTED, converted
+from pypsa_upgrade.candidates.rows import EXPECTED, converted
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.headings import mistake, warn_of_numbers
 from pypsa_upgrade.files.tables import read_table
