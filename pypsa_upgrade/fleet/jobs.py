@@ -77,7 +77,7 @@ class _Collector(logging.Handler):
 
 
 def run(packed: bytes, sharers: int) -> Result:
-    """On one of a machine's workers. The job comes packed, so that Dask does not take a network apart."""
+    """On a worker. The job comes packed, so that Dask does not take a network apart."""
     package, collector = logging.getLogger("pypsa_upgrade"), _Collector()
     package.addHandler(collector)
     try:

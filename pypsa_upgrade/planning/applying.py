@@ -51,6 +51,7 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool) -> None:
         tables = {}
     if dispatch and plan.dispatch:
         tables |= toolbox.dispatched(plan.dispatch, plan.capacities)
+        tables |= toolbox.seeded(plan.voltages_after, plan.angles_after)
     toolbox.replace_tables(tables)
 
 

@@ -174,6 +174,10 @@ class Toolbox(ABC):
     def dispatched(self, series: Series, capacities: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         """New tables that carry a dispatch, keyed for `replace_tables`."""
 
+    def seeded(self, voltages: pd.DataFrame, degrees: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        """Likewise, those from which the toolbox's power flow can start at these voltages."""
+        return {}
+
     @abstractmethod
     def coordinates(self) -> pd.DataFrame:
         """Columns x and y for every bus; NaN where unknown."""

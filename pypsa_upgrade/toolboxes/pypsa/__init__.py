@@ -199,6 +199,15 @@ class PyPSA(Toolbox):
             tables[component].loc[rows["name"], attribute] = rows["value"].to_numpy()
         return tables
 
+    def seeded(self, voltages: pd.DataFrame, degrees: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        n, tables = self.network, {}
+        for key, planned, flat in (("v_mag_pu", voltages, 1), ("v_ang", np.radians(degrees), 0)):
+            table = n.c.buses.dynamic[key].reindex(n.snapshots, columns=self.table("Bus").index)
+            table = table.astype(float)
+            table.loc[planned.index, planned.columns] = planned
+            tables["Bus", key] = table.where(np.isfinite(table), flat)
+        return tables
+
     def coordinates(self) -> pd.DataFrame:
         places = self.table("Bus").loc[reader.electrical_buses(self.network), ["x", "y"]]
         return places if places.to_numpy().any() else places * np.nan
