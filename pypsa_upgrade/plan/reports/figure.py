@@ -1,6 +1,9 @@
 """The picture of a plan."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -25,10 +28,9 @@ def figure_of(plan: PlanData) -> Figure:
 
 def draw(plan: PlanData, figure: Figure) -> Figure:
     axes = figure.subplot_mosaic([["grid", "voltage"], ["grid", "loading"]], width_ratios=[1.1, 1])
-    after = "after" if plan.holds else "closest plan"
     _draw_grid(axes["grid"], plan)
-    _draw_voltages(axes["voltage"], plan, after)
-    _draw_loadings(axes["loading"], plan, after)
+    _draw_voltages(axes["voltage"], plan)
+    _draw_loadings(axes["loading"], plan)
     figure.suptitle(headline(plan), parse_math=False)
     return figure
 
@@ -36,67 +38,40 @@ def draw(plan: PlanData, figure: Figure) -> Figure:
 def _draw_grid(axes: Axes, plan: PlanData) -> None:
     buses, branches = plan._subject.buses, plan._subject.branches
     place = positions(buses, branches)
-    segments = np.array(
-        [[place[a], place[b]] for a, b in zip(branches.start, branches.end, strict=True)]
-    )
-    segments = segments.reshape(-1, 2, 2)
+    ends = branches[["start", "end"]].to_numpy().flat
+    segments = np.reshape([place[end] for end in ends], (-1, 2, 2))
     shown = plan.upgrades if plan.holds else plan.closest
     options = dict(zip(zip(shown.component, shown["name"], strict=True), shown.option, strict=True))
     names = list(zip(branches.component, branches["name"], strict=True))
-    upgraded, closed = (
-        np.array([name in options for name in names], bool),
-        branches.closed.to_numpy(bool),
-    )
+    upgraded = np.array([name in options for name in names], bool)
+    closed = branches.closed.to_numpy(bool)
     for mask, label, colour, width, style in (
         (~closed & ~upgraded, "open", QUIET, 0.8, ":"),
         (closed & ~upgraded, "unchanged", QUIET, 1.2, "-"),
         (upgraded, "upgraded" if plan.holds else "in the closest plan", AFTER, 3.5, "-"),
     ):
         if mask.any():
-            lines = list(segments[mask])
-            axes.add_collection(
-                LineCollection(
-                    lines, colors=colour, linewidths=width, linestyles=style, label=label
-                )
-            )
+            lines = LineCollection(list(segments[mask]), colors=colour, label=label)
+            lines.set(linewidth=width, linestyle=style)
+            axes.add_collection(lines)
     points = np.array([place[node] for node in buses.node])
     table, size = tables.buses(plan), float(np.clip(1500 / len(points), 1, 20))
     outside = (table["lowest before"] < table["lowest allowed"] - 1e-6) | (
         table["highest before"] > table["highest allowed"] + 1e-6
     )
-    axes.scatter(
-        points[~outside, 0], points[~outside, 1], s=size, color="#777777", linewidths=0, zorder=3
-    )
+    dots, (x, y) = partial(axes.scatter, linewidths=0, zorder=3), points.T
+    dots(x[~outside], y[~outside], s=size, color="#777777")
     if outside.any():
-        axes.scatter(
-            points[outside, 0],
-            points[outside, 1],
-            s=1.5 * size,
-            color=BEFORE,
-            linewidths=0,
-            zorder=3,
-            label="voltage out of band before",
-        )
+        dots(x[outside], y[outside], s=1.5 * size, color=BEFORE, label="voltage out of band before")
     middles = segments.mean(axis=1)
     # A transformer often has no length on a map.
     if (stations := upgraded & ~branches.component.str.lower().eq("line").to_numpy()).any():
-        axes.scatter(
-            middles[stations, 0],
-            middles[stations, 1],
-            s=70,
-            marker="s",
-            color=AFTER,
-            edgecolors="white",
-            zorder=4,
-            label="transformer",
-        )
+        squares = partial(axes.scatter, s=70, marker="s", edgecolors="white", zorder=4)
+        squares(*middles[stations].T, color=AFTER, label="transformer")
     axes.autoscale_view()
     axes.margins(0.08)
-    _label(
-        axes,
-        middles[upgraded],
-        [f"{c} {n}: {options[c, n]}".rstrip(": ") for c, n in names if (c, n) in options],
-    )
+    texts = [f"{c} {n}: {options[c, n]}".rstrip(": ") for c, n in names if (c, n) in options]
+    _label(axes, middles[upgraded], texts)
     axes.set_axis_off()
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=9)
@@ -140,35 +115,28 @@ def _finish(axes: Axes, title: str, unit: str, names: list[str], what: str) -> N
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_voltages(axes: Axes, plan: PlanData, after: str) -> None:
-    table = tables.buses(plan)
+def _compare(axes: Axes, plan: PlanData, table: pd.DataFrame, limits: dict[str, str]) -> None:
+    """Each row's extremes before and after. `limits` gives the column that bounds each extreme."""
     at, size = np.arange(len(table)), float(np.clip(300 / max(len(table), 1), 1.5, 5))
+    after = "after" if plan.holds else "closest plan"
     for when, label, colour in (("before", "before", BEFORE), ("after", after, AFTER)):
-        extremes = np.r_[table[f"lowest {when}"], table[f"highest {when}"]]
-        axes.plot(np.r_[at, at], extremes, "o", ms=size, mew=0, color=colour, label=label)
-    for side, label in (("lowest", "limit"), ("highest", "")):
-        axes.step(
-            at, table[f"{side} allowed"], where="mid", color=LIMIT, lw=1, ls="--", label=label
-        )
-    _finish(
-        axes,
-        "Lowest and highest voltage",
-        "p.u.",
-        [str(bus) for bus in table.bus],
-        "buses, in table order",
-    )
+        values = np.concatenate([table[f"{side} {when}"] for side in limits])
+        axes.plot(np.tile(at, len(limits)), values, "o", ms=size, mew=0, color=colour, label=label)
+    for column, label in zip(limits.values(), ("limit", ""), strict=False):
+        axes.step(at, table[column], where="mid", color=LIMIT, lw=1, ls="--", label=label)
 
 
-def _draw_loadings(axes: Axes, plan: PlanData, after: str) -> None:
+def _draw_voltages(axes: Axes, plan: PlanData) -> None:
+    table = tables.buses(plan)
+    _compare(axes, plan, table, {"lowest": "lowest allowed", "highest": "highest allowed"})
+    names = [str(bus) for bus in table.bus]
+    _finish(axes, "Lowest and highest voltage", "p.u.", names, "buses, in table order")
+
+
+def _draw_loadings(axes: Axes, plan: PlanData) -> None:
     table = tables.branches(plan).dropna(subset=["highest before", "highest after"], how="all")
     table = table.sort_values(["highest before", "highest after"], ascending=False)
-    at, size = np.arange(len(table)), float(np.clip(300 / max(len(table), 1), 1.5, 5))
-    for when, label, colour in (("before", "before", BEFORE), ("after", after, AFTER)):
-        axes.plot(at, table[f"highest {when}"], "o", ms=size, mew=0, color=colour, label=label)
-    axes.step(at, table.limit, where="mid", color=LIMIT, lw=1, ls="--", label="limit")
-    names = [
-        f"{component} {name}"
-        for component, name in zip(table.component, table["name"], strict=True)
-    ]
+    _compare(axes, plan, table, {"highest": "limit"})
+    names = [f"{c} {n}" for c, n in zip(table.component, table["name"], strict=True)]
     _finish(axes, "Highest loading", "% of the rating", names, "branches, by loading before")
     axes.set_ylim(bottom=0)
