@@ -20,9 +20,8 @@ def catalogue(
     toolbox: Toolbox, prices: Mapping[str, Mapping[str, float] | None], circuits: Iterable[int]
 ) -> pd.DataFrame:
     counts = sorted(set(circuits))
-    problems = [
-        f"circuits must be whole numbers from 1, not {k!r}" for k in counts if k < 1 or k % 1
-    ]
+    bad = [count for count in counts if count < 1 or count % 1]
+    problems = [f"circuits must be whole numbers from 1, not {count!r}" for count in bad]
     tables: list[pd.DataFrame] = []
     for component, price_list in prices.items():
         known = toolbox.types(component).index
@@ -58,9 +57,8 @@ def _options(
             logger.warning("No %s in service has the voltage of type %r.", component, type_name)
     units: Any = table[toolbox.length_column] if component == toolbox.line else 1.0
     if component == toolbox.line and len(short := table.index[~(units > 0)]):
-        problems.append(
-            f"{component} {listed(short)} has no length, so a price per km says nothing"
-        )
+        names = listed(short)
+        problems.append(f"{component} {names} has no length, so a price per km says nothing")
     same = (table[toolbox.type_column] == type_name).fillna(False) | (type_name == SAME)
     today = table[toolbox.circuits_column].where(same, 0)
     for count in counts:

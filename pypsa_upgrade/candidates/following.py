@@ -32,22 +32,16 @@ def followed(stored: Stored, toolbox: Toolbox) -> pd.DataFrame:
     names = [labels.get(component, {}).get(name) for component, name in sites]
     if names == candidates["name"].tolist():
         return candidates
-    return candidates.assign(
-        name=pd.Series(names, candidates.index, object if None in names else None)
-    )
+    dtype = object if None in names else None
+    return candidates.assign(name=pd.Series(names, candidates.index, dtype))
 
 
 def all_followed(stored: Stored, toolbox: Toolbox) -> pd.DataFrame:
     """The same, or an error if an element is gone."""
     candidates = followed(stored, toolbox)
-    gone = stored.candidates[candidates["name"].isna()]
-    refuse(
-        GONE,
-        (
-            f"row {label!r}: the network has no {component} {name!r} as it was stored"
-            for label, component, name in gone[["component", "name"]].itertuples()
-        ),
-    )
+    gone = stored.candidates[candidates["name"].isna()][["component", "name"]].itertuples()
+    problem = "row {!r}: the network has no {} {!r} as it was stored"
+    refuse(GONE, (problem.format(*row) for row in gone))
     return candidates
 
 

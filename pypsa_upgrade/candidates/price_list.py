@@ -26,10 +26,8 @@ def read_candidates(
     if heading is None:
         return table.reset_index(drop=True), numbers
     labels = table.pop(heading)
-    refuse(
-        f"Cannot read {path}",
-        (f"row {n}: its label is missing" for n in labels.index[labels.isna()]),
-    )
+    unlabelled = labels.index[labels.isna()]
+    refuse(f"Cannot read {path}", (f"row {n}: its label is missing" for n in unlabelled))
     return table.set_axis(labels_from(labels.tolist())), numbers
 
 
@@ -38,9 +36,8 @@ def _label_heading(table: pd.DataFrame, known: list[str]) -> str | None:
     first = table.columns[0]
     own = not difflib.get_close_matches(first, known) and table[first].is_unique
     own = own and table[first].notna().all() and first.removesuffix("s") not in NOTE_HEADINGS
-    return next(
-        (h for h in LABEL_HEADINGS if h in table and h not in known), first if own else None
-    )
+    named = (heading for heading in LABEL_HEADINGS if heading in table and heading not in known)
+    return next(named, first if own else None)
 
 
 def labels_from(cells: list[Any]) -> pd.Index:

@@ -12,9 +12,8 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.editing import KEYS
 
-TRUTH = dict.fromkeys(["true", "yes", "1", "1.0", "wahr", "ja"], True) | dict.fromkeys(
-    ["false", "no", "0", "0.0", "falsch", "nein"], False
-)
+TRUTH = dict.fromkeys(["true", "yes", "1", "1.0", "wahr", "ja"], True)
+TRUTH |= dict.fromkeys(["false", "no", "0", "0.0", "falsch", "nein"], False)
 EXPECTED = {float: "a finite number", int: "a whole number", bool: "true or false"}
 
 
@@ -48,9 +47,8 @@ class Rows:
         self.components = [toolbox.component_for(given) for given in table.component]
         self.attributes = {c: toolbox.attributes(c) for c in toolbox.upgradable}
         columns = {"component": self.components, "name": list(self._names(table))}
-        columns["option"] = [
-            o or "" for o in self._cells(table.get("option", [""] * len(table)), "option", str)
-        ]
+        options = self._cells(table.get("option", [""] * len(table)), "option", str)
+        columns["option"] = [option or "" for option in options]
         columns["cost"] = list(self._costs(table.cost))
         for column in table.columns.drop(KEYS, errors="ignore"):
             columns[column] = list(self._attribute(table[column], column))
@@ -62,11 +60,9 @@ class Rows:
     def require_changes(self, notes: list[str]) -> None:
         hint = f"; unknown column {', '.join(map(repr, notes))} is only a note" if notes else ""
         unreadable = {at for at, cause in self.problems if " must be " in cause}
-        self.problems += [
-            (at, f"it sets no attribute, so it changes nothing{hint}")
-            for at in self.clean.index[self.clean.drop(columns=KEYS).isna().all(axis=1)]
-            if at not in unreadable
-        ]
+        idle = self.clean.index[self.clean.drop(columns=KEYS).isna().all(axis=1)]
+        for at in idle.difference(list(unreadable)):
+            self._report(at, f"it sets no attribute, so it changes nothing{hint}")
 
     def problems_of(self, names: list[str]) -> list[str]:
         ordered = sorted(self.problems, key=lambda problem: problem[0])
@@ -104,9 +100,8 @@ class Rows:
     def _costs(self, values: pd.Series) -> Iterator[float | None]:
         for at, cost in enumerate(self._cells(values, "cost", float)):
             if cost is None or cost < 0:
-                self._report(
-                    at, "cost is missing" if cost is None else f"cost {cost:g} is negative"
-                )
+                cause = "is missing" if cost is None else f"{cost:g} is negative"
+                self._report(at, f"cost {cause}")
             yield cost
 
     def _attribute(self, values: pd.Series, column: str) -> Iterator[Any]:
@@ -129,10 +124,9 @@ class Rows:
         options = readable[readable.filter(regex=r"^tap2?_pos").notna().any(axis=1)]
         for column, taps in (self.toolbox.tap_changers(options) if len(options) else {}).items():
             position = options.reindex(columns=[column])[column].astype(float)
-            self.problems += [
-                (at, f"{column} must be from {taps.lowest[at]:g} to {taps.highest[at]:g}")
-                for at in options.index[(position < taps.lowest) | (position > taps.highest)]
-            ]
+            for at in options.index[(position < taps.lowest) | (position > taps.highest)]:
+                span = f"from {taps.lowest[at]:g} to {taps.highest[at]:g}"
+                self._report(at, f"{column} must be {span}")
 
 
 def _unknown(what: str, given: object, known: list[str]) -> str:

@@ -21,17 +21,14 @@ BUILD = "Upgrade-build"
 
 class Rule(NamedTuple):
     kind: str  # budget, at_most, together or requires
-    labels: (
-        list[Hashable] | None
-    )  # None for every candidate; for requires, the first needs the rest
+    labels: list[Hashable] | None  # None for all; for requires, the first needs the rest
     limit: float | None = None
 
 
 def rule_on(candidates: pd.DataFrame, kind: str, labels: Any, limit: Any = None) -> Rule:
     """A checked rule."""
-    if kind in ("budget", "at_most") and not (
-        isinstance(limit, Real) and 0 <= float(limit) < math.inf
-    ):
+    is_amount = isinstance(limit, Real) and 0 <= float(limit) < math.inf
+    if kind in ("budget", "at_most") and not is_amount:
         raise UpgradeError(f"Bad rule: the limit must be a number of zero or more, not {limit!r}")
     if labels is not None:
         labels = list(dict.fromkeys(as_list(labels)))

@@ -73,10 +73,7 @@ def _decoded(data: dict[str, Any]) -> Stored:
 
 def save(toolbox: Toolbox, stored: Stored) -> None:
     table = stored.candidates
-    columns: dict[str, Any] = {
-        column: values.astype(object).where(values.notna(), None).tolist()
-        for column, values in table.items()
-    }
+    columns = {c: v.astype(object).where(v.notna(), None).tolist() for c, v in table.items()}
     plain = {"labels": table.index.tolist(), "label_name": table.index.name, "columns": columns}
     rules = [rule._asdict() for rule in stored.rules]
     text = json.dumps(stored._asdict() | {"candidates": plain, "rules": rules})

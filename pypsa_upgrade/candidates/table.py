@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.candidates.rows import Rows
-from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.errors import refuse
 from pypsa_upgrade.files.cells import folded
 from pypsa_upgrade.files.headings import mistake
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
@@ -31,17 +31,14 @@ def column_types(toolbox: Toolbox) -> dict[str, type]:
 def checked(table: Any, toolbox: Toolbox, taken: pd.Index, file_rows: list[int] | None) -> Checked:
     """A user's table made clean, or one error that lists everything wrong with it."""
     if not isinstance(table, pd.DataFrame):
-        raise UpgradeError(
-            f"{SUBJECT}: give a DataFrame or a file's path, not {type(table).__name__}"
-        )
+        refuse(SUBJECT, [f"give a DataFrame or a file's path, not {type(table).__name__}"])
     known, labels = column_types(toolbox), _labels(table.index)
     spellings = {folded(column): column for column in known}
     table = table.rename(columns=lambda c: c if c in known else spellings.get(folded(c), str(c)))
     missing = [column for column in ("component", "name", "cost") if column not in table]
     problems = [f"column {column!r} is missing" for column in missing]
-    problems += [
-        f"column {column!r} appears twice" for column in table.columns[table.columns.duplicated()]
-    ]
+    twice = table.columns[table.columns.duplicated()]
+    problems += [f"column {column!r} appears twice" for column in twice]
     mistakes = _mistakes(table.columns, list(known), toolbox)
     problems += filter(None, mistakes.values())
     hint = "; pass replace=True to drop the stored ones" if labels.isin(taken).any() else ""
@@ -56,10 +53,7 @@ def checked(table: Any, toolbox: Toolbox, taken: pd.Index, file_rows: list[int] 
     names = [repr(label) for label in labels.tolist()]
     if file_rows is not None:
         own = not isinstance(table.index, pd.RangeIndex)
-        names = [
-            f"{row} ({name})" if own else str(row)
-            for row, name in zip(file_rows, names, strict=True)
-        ]
+        names = [f"{row} ({names[at]})" if own else str(row) for at, row in enumerate(file_rows)]
     refuse(SUBJECT, problems + rows.problems_of(names))
     rebuilt = {c: own.set_axis(labels[own.index]) for c, own in rows.rebuilt.items()}
     return Checked(rows.clean.set_axis(labels), pd.DataFrame(notes, labels), rebuilt)

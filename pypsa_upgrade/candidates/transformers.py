@@ -5,6 +5,7 @@ says all that is built.
 """
 
 import logging
+from collections.abc import Callable
 
 import networkx as nx
 import numpy as np
@@ -22,9 +23,7 @@ def completed(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
     options = _new_units(candidates, toolbox)
     if options.empty:
         return candidates
-    values = dict(toolbox.left_by_the_old_type(options).items())
-    for column, (today, after) in _changers(options, toolbox).items():
-        values[column] = _nearest_position(today, after)[_lost(today, after)]
+    values = _fitting_taps(options, toolbox, _lost)
     for column, given in values.items():
         if len(given):
             logger.warning(
@@ -61,10 +60,7 @@ def fitted_in(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
     options = _new_units(candidates, toolbox)
     if options.empty:
         return candidates
-    values = dict(toolbox.left_by_the_old_type(options).items())
-    for column, (today, after) in _changers(options, toolbox).items():
-        moved = _lost(today, after) | _renumbered(today, after)
-        values[column] = _nearest_position(today, after)[moved]
+    values = _fitting_taps(options, toolbox, lambda *taps: _lost(*taps) | _renumbered(*taps))
     values[toolbox.shift_column] = shifts = _shifts_on_loops(options, toolbox)
     if len(shifts):
         logger.warning(
@@ -80,6 +76,13 @@ def _new_units(candidates: pd.DataFrame, toolbox: Toolbox) -> pd.DataFrame:
     """The options that give a transformer a type or another range of taps."""
     stated = candidates.filter(regex=rf"^({toolbox.type_column}|tap2?_(min|max|neutral))$")
     return candidates[(candidates.component == toolbox.transformer) & stated.notna().any(axis=1)]
+
+
+def _fitting_taps(options: pd.DataFrame, toolbox: Toolbox, unfit: Callable) -> dict[str, pd.Series]:
+    return dict(toolbox.left_by_the_old_type(options).items()) | {
+        column: _nearest_position(*taps)[unfit(*taps)]
+        for column, taps in _changers(options, toolbox).items()
+    }
 
 
 def _changers(options: pd.DataFrame, toolbox: Toolbox) -> dict[str, tuple[pd.DataFrame, ...]]:
