@@ -108,9 +108,8 @@ def _jobs(grids: Any, options: dict[str, Any]) -> list[Job]:
     if isinstance(grids, Mapping):
         entries = list(grids.items())
     else:
-        entries = [
-            (str(g) if isinstance(g, str | PathLike) else at, g) for at, g in enumerate(grids)
-        ]
+        paths = str | PathLike
+        entries = [(str(g) if isinstance(g, paths) else at, g) for at, g in enumerate(grids)]
     jobs = [Job.of(name, entry, options) for name, entry in entries]
     known = {*DECLARED, *FILES, "encoding"}
     names = pd.Index([job.name for job in jobs], tupleize_cols=False)

@@ -35,9 +35,8 @@ def results_of(
     if client is None:
         idle = [_process() for _ in range(min(workers, len(jobs)))]
     else:
-        idle = [client.get_executor(pure=False)] * (
-            sum(client.nthreads().values()) + QUEUED_ON_CLUSTER
-        )
+        places = sum(client.nthreads().values()) + QUEUED_ON_CLUSTER
+        idle = [client.get_executor(pure=False)] * places
     sharers = len(idle) if client is None else sys.maxsize  # a cluster's cores are all taken
     waiting = jobs[::-1]
     running: dict[Future, tuple[Job, Any]] = {}

@@ -104,17 +104,13 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
             return Subject(**content)
         case "numbers":
             index, columns, name = content
-            return pd.DataFrame(
-                np.load(io.BytesIO(archive.read(name)), allow_pickle=False), index, columns
-            )
+            numbers = np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+            return pd.DataFrame(numbers, index, columns)
         case "table":
             index, columns, cells = content
             parts = {at: _typed(pd.Series, *column) for at, column in enumerate(cells)}
-            return (
-                pd.DataFrame(parts, pd.RangeIndex(len(index)))
-                .set_axis(index)
-                .set_axis(columns, axis=1)
-            )
+            table = pd.DataFrame(parts, pd.RangeIndex(len(index)))
+            return table.set_axis(index).set_axis(columns, axis=1)
         case "index":
             names, dtype, labels = content
             if len(names) > 1:

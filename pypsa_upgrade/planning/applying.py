@@ -28,9 +28,8 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool) -> None:
     if not isinstance(plan, Plan):
         raise UpgradeError(f"apply takes the Plan that optimize returns, not {type(plan).__name__}")
     if not plan.holds:
-        raise UpgradeError(
-            f"A plan of status {plan.status!r} has nothing to apply; see plan.violations"
-        )
+        cause = f"A plan of status {plan.status!r} has nothing to apply"
+        raise UpgradeError(f"{cause}; see plan.violations")
     subject = plan._subject
     if subject.toolbox != toolbox.name:
         raise UpgradeError(f"{WRONG_NETWORK}, one of {subject.toolbox}")

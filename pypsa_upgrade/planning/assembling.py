@@ -33,8 +33,8 @@ def assemble(
     status, progress, study, shown, violations = verdict
     best, candidates, notes = progress.incumbent, planning.candidates, planning.notes
     built = best.built if best else study.nothing
-    before = before or profiles(toolbox, study, study.nothing)
-    after = profiles(toolbox, study, shown) if shown.any() else before
+    before = before or results.profiles(toolbox, study, study.nothing)
+    after = results.profiles(toolbox, study, shown) if shown.any() else before
     dispatch, capacities = {}, []
     if best and planning.dispatch:
         dispatch = planning.dispatch.set_points(best.solution, after.voltages.to_numpy())
@@ -71,15 +71,6 @@ def assemble(
         capacities=pd.DataFrame(capacities, columns=["component", "name", "attribute", "value"]),
         _subject=subject,
     )
-
-
-def profiles(toolbox: Toolbox, study: Study, built: Bools) -> results.Profiles:
-    """Of the toolbox's own buses and its rated branches."""
-    grid = study.grids[0]
-    buses = pd.Index([bus.name for bus in grid.buses if bus.component == toolbox.bus])
-    rated = dict.fromkeys(b for b in grid.branches if b.component in toolbox.can_fail)
-    branches = pd.MultiIndex.from_tuples(list(rated), names=["component", "name"])
-    return results.profiles(study, built, buses, branches)
 
 
 def _confirm(

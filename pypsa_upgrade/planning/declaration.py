@@ -13,9 +13,7 @@ from pypsa_upgrade.errors import UpgradeError
 Check = Callable[[str, Any], None]
 
 
-def argument(
-    default: Any, text: str, check: Check | None = None, flag: dict[str, Any] | None = None
-) -> Any:
+def argument(default: Any, text: str, check: Check | None = None, flag: dict | None = None) -> Any:
     """`flag` puts it on the command line, and holds what `add_argument` cannot tell by itself."""
     return field(default=default, metadata={"text": text, "check": check, "flag": flag})
 

@@ -53,9 +53,8 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
                 if attribute not in kinds:
                     problems.append(f"row {number}: a {component} has no {attribute} that can vary")
                 elif row["snapshot"] in own:
-                    problems.append(
-                        f"row {number}: {attribute} of {component} {name} is given twice"
-                    )
+                    what = f"{attribute} of {component} {name}"
+                    problems.append(f"row {number}: {what} is given twice")
                 else:
                     try:
                         own[row["snapshot"]] = converted(cell, kinds[attribute])

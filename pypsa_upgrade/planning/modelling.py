@@ -26,9 +26,8 @@ class Planning:
         self.before = toolbox.electrical({})
         self.dispatch = None
         if scope.free:
-            self.dispatch = toolbox.dispatch(
-                study.grids[0], scope.snapshots, scope.snapshot_weightings
-            )
+            weightings = scope.snapshot_weightings
+            self.dispatch = toolbox.dispatch(study.grids[0], scope.snapshots, weightings)
         self.model = self.dispatch.model if self.dispatch else linopy.Model()
         self.build = define_upgrades(self.model, self.candidates, study.site, stored.rules)
         self.qcqp: Qcqp | None = None

@@ -46,15 +46,12 @@ def _outages(toolbox: Toolbox, grids: list[Grid], given: Any) -> list[Element]:
         return []
     if isinstance(given, str):
         if given.lower() != "n-1":
-            raise UpgradeError(
-                f"outages must be 'n-1' or a list of (component, name), not {given!r}"
-            )
+            wanted = "'n-1' or a list of (component, name)"
+            raise UpgradeError(f"outages must be {wanted}, not {given!r}")
         used = (
             g.branches[b] for g in grids for b in np.unique(g.variants.branch[g.variants.active])
         )
-        return list(
-            dict.fromkeys(branch for branch in used if branch.component in toolbox.can_fail)
-        )
+        return list(dict.fromkeys(b for b in used if b.component in toolbox.can_fail))
     known, outages, problems = set(grids[0].branches), [], []
     for outage in given:
         if isinstance(outage, str) or not pd.api.types.is_list_like(outage) or len(outage) != 2:

@@ -9,6 +9,7 @@ import pandas as pd
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.physics import limits
 from pypsa_upgrade.physics.study import INTACT, Breach, Study, breaches_in
+from pypsa_upgrade.toolboxes.base import Toolbox
 
 BREACH_COLUMNS = ["component", "name", "limit", "snapshot", "outage", "value", "allowed", "excess"]
 UNITS = {limits.LOADING: 100.0, limits.ANGLE: 180 / np.pi}
@@ -30,9 +31,8 @@ def breach_table(study: Study, breaches: Iterable[Breach]) -> pd.DataFrame:
         snapshot = snapshots[grid.snapshots[breach.row]]
         sizes = breach.value * unit, breach.bound * unit, breach.excess
         rows.append((*where, breach.kind, snapshot, str(outage), *sizes))
-    return pd.DataFrame(rows, columns=BREACH_COLUMNS).astype(
-        dict.fromkeys(BREACH_COLUMNS[5:], float)
-    )
+    table = pd.DataFrame(rows, columns=BREACH_COLUMNS)
+    return table.astype(dict.fromkeys(BREACH_COLUMNS[5:], float))
 
 
 def violations(study: Study, built: Bools) -> pd.DataFrame:
@@ -74,9 +74,12 @@ def in_words(breach: pd.Series) -> str:
     return f"without it, {what} in snapshot {breach.snapshot}{outage}"
 
 
-def profiles(study: Study, built: Bools, buses: pd.Index, branches: pd.MultiIndex) -> Profiles:
+def profiles(toolbox: Toolbox, study: Study, built: Bools) -> Profiles:
     """The intact grid in every snapshot; NaN where there is no supply or no solution."""
-    count = len(study.snapshots)
+    count, grid = len(study.snapshots), study.grids[0]
+    buses = pd.Index([bus.name for bus in grid.buses if bus.component == toolbox.bus])
+    rated = dict.fromkeys(b for b in grid.branches if b.component in toolbox.can_fail)
+    branches = pd.MultiIndex.from_tuples(list(rated), names=["component", "name"])
     voltages = np.full((count, len(buses)), np.nan, complex)
     loadings = np.full((len(branches), count), np.nan)
     position = {branch: at for at, branch in enumerate(branches)}
@@ -109,10 +112,6 @@ def branch_layout(study: Study, built: Bools) -> pd.DataFrame:
     grid = study.grids[0]
     chosen = grid.chosen(built)
     limit = grid.limits(np.arange(len(grid.snapshots)), chosen).min(axis=0)
+    columns = {"closed": grid.variants.active[chosen], "limit": 100 * limit}
     table = pd.DataFrame(grid.branches, columns=["component", "name"])
-    return table.assign(
-        start=grid.ends[:, 0],
-        end=grid.ends[:, 1],
-        closed=grid.variants.active[chosen],
-        limit=100 * limit,
-    )
+    return table.assign(start=grid.ends[:, 0], end=grid.ends[:, 1], **columns)

@@ -9,7 +9,7 @@ from pypsa_upgrade.plan.data import Status
 from pypsa_upgrade.plan.reports.text import headline
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Effort
-from pypsa_upgrade.planning.assembling import Verdict, assemble, profiles
+from pypsa_upgrade.planning.assembling import Verdict, assemble
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import closest, loop
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 def solve(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
     clock, study = effort.clock, planning.study
     started = clock.elapsed
-    before = None if planning.scope.free else profiles(toolbox, study, study.nothing)
+    before = None if planning.scope.free else results.profiles(toolbox, study, study.nothing)
     clock.reserved = 2 * (clock.elapsed - started)
     problem, progress = _search(planning, effort)
     clock.reserved = 0

@@ -5,14 +5,12 @@ from typing import Any
 from pypsa import Network
 
 from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.pypsa import PyPSA
 
 
 def toolbox_for(network: Any) -> Toolbox:
-    # Imported late: pandapower is optional.
     if isinstance(network, Network):
-        from pypsa_upgrade.toolboxes.pypsa import PyPSA
-
         return PyPSA(network)
-    from pypsa_upgrade.toolboxes.pandapower import Pandapower
+    from pypsa_upgrade.toolboxes.pandapower import Pandapower  # late, as it is optional
 
     return Pandapower(network)

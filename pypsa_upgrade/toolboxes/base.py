@@ -148,9 +148,9 @@ class Toolbox(ABC):
         """The values that clear what a new transformer type would wrongly inherit."""
         return pd.DataFrame()
 
-    @abstractmethod
     def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows with the values that the power flow takes for them."""
+        return rows
 
     @abstractmethod
     def electrical(self, tables: Tables) -> Tables:

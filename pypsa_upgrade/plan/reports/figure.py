@@ -56,9 +56,8 @@ def _draw_grid(axes: Axes, plan: PlanData) -> None:
             axes.add_collection(lines)
     points = np.array([place[node] for node in buses.node])
     table, size = tables.buses(plan), float(np.clip(1500 / len(points), 1, 20))
-    outside = (table["lowest before"] < table["lowest allowed"] - 1e-6) | (
-        table["highest before"] > table["highest allowed"] + 1e-6
-    )
+    outside = table["lowest before"] < table["lowest allowed"] - 1e-6
+    outside |= table["highest before"] > table["highest allowed"] + 1e-6
     dots, (x, y) = partial(axes.scatter, linewidths=0, zorder=3), points.T
     dots(x[~outside], y[~outside], s=size, color="#777777")
     if outside.any():
@@ -71,19 +70,18 @@ def _draw_grid(axes: Axes, plan: PlanData) -> None:
     axes.autoscale_view()
     axes.margins(0.08)
     texts = [f"{c} {n}: {options[c, n]}".rstrip(": ") for c, n in names if (c, n) in options]
-    _label(axes, middles[upgraded], texts)
+    if len(texts) <= MOST_LABELS:
+        _label(axes, middles[upgraded], texts)
     axes.set_axis_off()
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=9)
 
 
 def _label(axes: Axes, points: np.ndarray, texts: list[str]) -> None:
-    """Each label on whichever side is free; none where there are too many to read."""
+    """Each label on whichever side is free."""
     taken: list[Bbox] = []
     shares = axes.transLimits.transform(points.reshape(-1, 2))
-    for point, (x, y), text in (
-        zip(points, shares, texts, strict=True) if len(texts) <= MOST_LABELS else ()
-    ):
+    for point, (x, y), text in zip(points, shares, texts, strict=True):
         shown = text if len(text) <= 40 else text[:39] + "\u2026"
         for side in (-1, 1) if x > 0.7 else (1, -1):
             box = Bbox.from_extents(x, y, x + side * 0.011 * len(shown), y + 0.025)
@@ -105,9 +103,8 @@ def _label(axes: Axes, points: np.ndarray, texts: list[str]) -> None:
 def _finish(axes: Axes, title: str, unit: str, names: list[str], what: str) -> None:
     axes.set(title=title, ylabel=unit)
     if len(names) <= MOST_NAMED_TICKS:
-        axes.set_xticks(
-            range(len(names)), [n[:18] for n in names], rotation=90, fontsize=8, parse_math=False
-        )
+        short = [name[:18] for name in names]
+        axes.set_xticks(range(len(names)), short, rotation=90, fontsize=8, parse_math=False)
     else:
         axes.set_xlabel(what)
     axes.legend(fontsize=8, ncols=3)

@@ -16,9 +16,8 @@ from pypsa_upgrade.plan.reports import figure, tables, text
 
 def write_page(plan: PlanData, path: str | PathLike[str]) -> None:
     picture = io.BytesIO()
-    figure.draw(plan, Figure(figure.SIZE, layout="constrained")).savefig(
-        picture, format="png", dpi=130
-    )
+    drawn = figure.draw(plan, Figure(figure.SIZE, layout="constrained"))
+    drawn.savefig(picture, format="png", dpi=130)
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
     environment.filters["shown"] = _shown
     page = environment.get_template("page.html").render(

@@ -32,9 +32,8 @@ def _inert(cell: Any) -> Any:
 def write_workbook(plan: PlanData, path: str | PathLike[str]) -> None:
     book = openpyxl.Workbook()
     book.remove(book.active)
-    for title, table in (
-        {"Summary": pd.DataFrame([tables.summary(plan)])} | tables.sections(plan)
-    ).items():
+    sections = {"Summary": pd.DataFrame([tables.summary(plan)])} | tables.sections(plan)
+    for title, table in sections.items():
         sheet = book.create_sheet(title)
         for row in [table.columns, *table.itertuples(index=False)]:
             sheet.append([_plain(value) for value in row])

@@ -35,9 +35,8 @@ def branches(plan: PlanData) -> pd.DataFrame:
     """Each branch's limit, and its highest loading over the snapshots in percent."""
     table = plan.loadings_after.columns.to_frame(index=False)
     layout = plan._subject.branches
-    limits = dict(
-        zip(zip(layout.component, layout["name"], strict=True), layout.limit, strict=True)
-    )
+    sites = zip(layout.component, layout["name"], strict=True)
+    limits = dict(zip(sites, layout.limit, strict=True))
     table["limit"] = np.array([limits[branch] for branch in plan.loadings_after.columns], float)
     table["highest before"] = plan.loadings_before.max().to_numpy()
     table["highest after"] = plan.loadings_after.max().to_numpy()

@@ -87,9 +87,8 @@ class Pandapower(Toolbox):
         component = self.component_for(spelled) or spelled.lower()
         table = self.network.get(component)
         dtypes = table.dtypes.items() if isinstance(table, pd.DataFrame) else []
-        return component, {
-            c: bool if d.kind == "b" else float for c, d in dtypes if d.kind in "biuf"
-        }
+        numeric = {column: dtype.kind for column, dtype in dtypes if dtype.kind in "biuf"}
+        return component, {c: bool if kind == "b" else float for c, kind in numeric.items()}
 
     def with_series(self, series: Series) -> tuple[Any, Any]:
         return self.network, series
@@ -123,9 +122,6 @@ class Pandapower(Toolbox):
 
     def left_by_the_old_type(self, candidates: pd.DataFrame) -> pd.DataFrame:
         return taps.left_by_the_old_type(self.network, candidates)
-
-    def resolved(self, component: str, rows: pd.DataFrame) -> pd.DataFrame:
-        return rows
 
     def electrical(self, tables: Tables) -> Tables:
         return electrical.electrical(self.network, tables)

@@ -97,19 +97,14 @@ class PyPSA(Toolbox):
         for component in self.network.components.values():
             if word in (component.name.lower(), component.list_name.replace("_", "")):
                 known = component.defaults
-                return component.name, dict.fromkeys(
-                    known.index[known.varying & known.static], float
-                )
+                names = known.index[known.varying & known.static]
+                return component.name, dict.fromkeys(names, float)
         return spelled, {}
 
     def with_series(self, series: Series) -> tuple[Any, Any]:
         n = self.network
-        if any(
-            len(frame.columns)
-            for c in n.components
-            for key, frame in c.dynamic.items()
-            if c.defaults.static.get(key)
-        ):
+        inputs = (f for c in n.components for k, f in c.dynamic.items() if c.defaults.static.get(k))
+        if any(len(frame.columns) for frame in inputs):
             raise UpgradeError(
                 "The network has time series of its own, which load cases would replace"
             )
@@ -175,18 +170,16 @@ class PyPSA(Toolbox):
 
     def dispatched(self, series: Series, capacities: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         n = self.network
-        refuse(
-            "The plan's dispatch is for another network",
-            (
-                f"there is no {what} {listed(missing)}"
-                for (component, _), frame in series.items()
-                for what, missing in (
-                    (component, frame.columns.difference(self.table(component).index)),
-                    ("snapshot", frame.index.difference(n.snapshots)),
-                )
-                if len(missing)
-            ),
+        problems = (
+            f"there is no {what} {listed(missing)}"
+            for (component, _), frame in series.items()
+            for what, missing in (
+                (component, frame.columns.difference(self.table(component).index)),
+                ("snapshot", frame.index.difference(n.snapshots)),
+            )
+            if len(missing)
         )
+        refuse("The plan's dispatch is for another network", problems)
         tables: dict[Any, pd.DataFrame] = {}
         for (component, attribute), frame in series.items():
             dense = n.get_switchable_as_dense(component, attribute)
