@@ -1,5 +1,7 @@
 """Proven ranges for every corridor's state, from interval sweeps up and down the grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -23,18 +25,30 @@ def squares(low: Floats, high: Floats) -> tuple[Floats, Floats]:
     return (nearest**2).sum(axis=-2), (np.maximum(-low, high) ** 2).sum(axis=-2)
 
 
+class Known(NamedTuple):
+    """Ranges of one snapshot from elsewhere. Each side has [corridor, (P, Q)], and w by node."""
+
+    low: tuple[Floats, Floats]
+    high: tuple[Floats, Floats]
+
+
 class Boxes:
     """For every plan that holds in these snapshots, its layouts are `alive` and their states
     lie between `low` and `high`, [layout, u, snapshot].
     """
 
-    def __init__(self, nodes: Nodes, corridors: Corridors, rows: Ints, alive: Bools) -> None:
+    def __init__(
+        self, nodes: Nodes, corridors: Corridors, rows: Ints, alive: Bools, known: dict[int, Known]
+    ) -> None:
         self.nodes, self.corridors, self.rows, self.alive = nodes, corridors, rows, alive.copy()
         self.w_low, self.w_high = (side**2 for side in nodes.voltage_range(rows))
         self.allowed = nodes.allowed_flow(rows, corridors.variant)
         self.apparent = nodes.grid.apparent[nodes.grid.variants.branch[corridors.variant]]
         self.high = self._widest()
         self.low = self.high * np.array([0, -1, -1, 0])[:, None]
+        for at, row in enumerate(rows.tolist()):
+            if row in known:
+                self._take(at, known[row])
         # The power that each corridor draws at each end, [corridor, end, (P, Q), snapshot].
         self.drawn_high = np.full((len(corridors.ends), 2, 2, len(rows)), np.inf)
         self.drawn_low = -self.drawn_high
@@ -56,7 +70,7 @@ class Boxes:
         order = list(zip(self.corridors.levels, self._others, strict=True))
         with np.errstate(all="ignore"):  # dropped layouts hold leftovers
             for _ in range(times):
-                net = self._net_supply()
+                net = self.net_supply()
                 for level, others in [*reversed(order), *order[1:]]:
                     self._step(level, others, *net)
                 self.drop_overloaded()
@@ -77,6 +91,14 @@ class Boxes:
             np.maximum.reduceat(np.where(alive, high, -np.inf), starts),
         )
 
+    def _take(self, at: int, known: Known) -> None:
+        for pick, box, w, (flow, square) in (
+            (np.maximum, self.low, self.w_low, known.low),
+            (np.minimum, self.high, self.w_high, known.high),
+        ):
+            box[:, 1:3, at] = pick(box[:, 1:3, at], flow[self.corridors.corridor])
+            w[:, at] = pick(w[:, at], square)
+
     def _widest(self) -> Floats:
         """From the ratings, and from the largest voltage that can stand across a corridor."""
         corridors = self.corridors
@@ -93,7 +115,7 @@ class Boxes:
         power = current * voltage[child]
         return np.stack([self.w_high[child], power, power, current**2], axis=1)
 
-    def _net_supply(self) -> tuple[Floats, Floats]:
+    def net_supply(self) -> tuple[Floats, Floats]:
         """What each node can give to its corridors, [node, (P, Q), snapshot]."""
         grid, (low, high) = self.nodes.grid, self.nodes.supply_range(self.rows)
         certain = ~self.nodes.optional[:, None]

@@ -34,6 +34,7 @@ class Hull:
         """Given `one`, a column fixed at 1, quiet corridors get a single state."""
         self.program, self.boxes, self.at, self.cycles = program, boxes, at, cycles
         self.corridors, self.nodes = boxes.corridors, boxes.nodes
+        self.layout_columns = columns
         self.columns, self.alive = columns.copy(), boxes.alive.copy()
         self._widen_boxes()
         self.deviation = np.full((len(self.corridors.ends), 3), -1)  # of (w, P, Q) at the parent
@@ -162,6 +163,17 @@ class Hull:
         self.program.add_scaled(
             "Corridor-tangent", self.form(np.column_stack(forms), layouts), lower=0
         )
+
+    def surround(self) -> None:
+        """Tangents at the middle of each box and halfway to its edges."""
+        at = np.flatnonzero(self.closed & (self.high[:, W] > 0))
+        middle, half = (self.high + self.low)[at] / 2, (self.high - self.low)[at] / 2
+        for p, q in ((0, 0), (-0.7, 0), (0.7, 0), (0, -0.7), (0, 0.7)):
+            wide = np.hypot(p * half[:, P], q * half[:, Q]) >= 0.1 * self.scale[at, P] * bool(
+                p or q
+            )
+            power = middle[:, P] + p * half[:, P] + 1j * (middle[:, Q] + q * half[:, Q])
+            self.add_tangents(at[wide], (power / middle[:, W])[wide])
 
     def members(self, where: Bools | bool = True) -> tuple[Ints, Ints]:
         members = np.flatnonzero(where & self.corridors.closed & self.alive[self.corridors.layout])

@@ -15,7 +15,7 @@ from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations import radial
 from pypsa_upgrade.relaxations.angles import define_cycle_angles
-from pypsa_upgrade.relaxations.boxes import Boxes
+from pypsa_upgrade.relaxations.boxes import Boxes, Known
 from pypsa_upgrade.relaxations.choices import Choices
 from pypsa_upgrade.relaxations.corridors import Corridors
 from pypsa_upgrade.relaxations.cycles import cycle_matrix
@@ -64,6 +64,7 @@ class Relaxation:
         self.program = problem.program.copy()
         self.choices = Choices(problem, self.program)
         self.parts: dict[Situation, Part] = {}
+        self.known: dict[Situation, dict[int, Known]] = {}  # by row
         self.impossible = False  # proven without a solver's word
         self.bound = -np.inf  # likewise, with continuous candidates
         if only is not None:
@@ -79,6 +80,20 @@ class Relaxation:
         return {
             situation: list(part.radials | part.hulls) for situation, part in self.parts.items()
         }
+
+    def blank(self) -> "Relaxation":
+        """One without cases, that keeps what this one knows of the candidates and the boxes."""
+        blank = Relaxation(self.problem, self.clock, self.margin)
+        program, width = blank.program, blank.program.width
+        blank.known, blank.bound, blank.impossible = self.known, self.bound, self.impossible
+        program.upper = self.program.upper[:width].copy()
+        program.blocks = [
+            block
+            for block in self.program.blocks
+            if (block.name.startswith("Upgrade-") and block.terms.first.max(initial=0) < width)
+            or any(block is own for own in self.problem.program.blocks)
+        ]
+        return blank
 
     def include(self, cases: Cases) -> bool:
         """Add the cases that are not in yet; whether there were any."""
@@ -108,7 +123,13 @@ class Relaxation:
 
     def _add_cases(self, situation: Situation, part: Part, rows: Ints) -> None:
         self.clock.require_time()
-        boxes = Boxes(part.nodes, part.corridors, rows, self.program.upper[part.columns] > 0)
+        boxes = Boxes(
+            part.nodes,
+            part.corridors,
+            rows,
+            self.program.upper[part.columns] > 0,
+            self.known.get(situation, {}),
+        )
         if not boxes.possible:
             self.impossible = True
             return
