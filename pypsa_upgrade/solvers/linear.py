@@ -12,6 +12,8 @@ from pypsa_upgrade.solvers.highs import Status, accepted, add_rows, load, run
 from pypsa_upgrade.solvers.program import Program, stacked
 from pypsa_upgrade.solvers.scaling import ObjectiveScale
 
+PRIMAL = 4
+
 
 class LinearRelaxation:
     """A program without its integers, kept loaded so that each solve starts from the last."""
@@ -19,7 +21,7 @@ class LinearRelaxation:
     def __init__(self, program: Program, clock: Clock) -> None:
         self.program, self.clock = program, clock
         self.scale = ObjectiveScale(program)
-        self.cost = self.scale.cost(program)
+        self.cost, self._constant = self.scale.cost(program), program.constant
         self.bound = -np.inf  # of the last solve; infinite if the program has no solution
         empty = program.copy()
         empty.cost, empty.constant, empty.blocks = self.cost, 0.0, []
@@ -39,7 +41,7 @@ class LinearRelaxation:
         """
         program, highs = self.program, self.highs
         self._load_changes()
-        highs.setOptionValue("objective_bound", (cutoff - program.constant) / self.scale.unit)
+        highs.setOptionValue("objective_bound", (cutoff - self._constant) / self.scale.unit)
         highs.setOptionValue(
             "simplex_iteration_limit", 1000 + 2 * (highs.getNumRow() + program.width)
         )
@@ -52,6 +54,20 @@ class LinearRelaxation:
                 break
             highs.clearSolver()
         return np.array(highs.getSolution().col_value) if status == Status.kOptimal else None
+
+    def least(self, cost: Floats) -> tuple[float, Floats | None]:
+        """A checked bound on another objective, and the point that reaches it."""
+        self.cost, self.scale.unit, self._constant = cost, 1.0, 0.0
+        columns = np.arange(len(cost), dtype=np.int32)
+        accepted(self.highs.changeColsCost(len(cost), columns, cost))
+        point = self.minimise()
+        self.highs.setOptionValue("simplex_strategy", PRIMAL)  # the last basis stays feasible
+        return self.bound, point
+
+    @property
+    def iterations(self) -> int:
+        """Of the last solve."""
+        return max(self.highs.getInfo().simplex_iteration_count, 0)
 
     @property
     def prices(self) -> Floats:
@@ -80,4 +96,4 @@ class LinearRelaxation:
             return -np.inf
         prices = np.array(self.highs.getSolution().row_dual)
         bound = dual_bound(self.cost, self._matrix, self._sides, box, prices)
-        return bound * self.scale.unit + program.constant
+        return bound * self.scale.unit + self._constant

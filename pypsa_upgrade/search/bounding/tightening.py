@@ -1,0 +1,32 @@
+"""Bound tightening: narrow the boxes of the master's hulls, and build it anew."""
+
+from pypsa_upgrade.relaxations.tightening import tightened
+from pypsa_upgrade.search.bounding import cones
+from pypsa_upgrade.search.state import Search
+
+WORK = 2.5e8  # simplex iterations times rows
+PASSES = 6
+GAIN = 0.03  # of the open gap; a pass that closes less is the last
+
+
+def run(search: Search) -> None:
+    progress, work = search.progress, WORK
+    for _ in range(PASSES):
+        master, before = search.master, progress.proven
+        meshed = any(hull.cycles.shape[0] for hull in master.hulls)
+        if progress.done or work <= 0 or master.impossible or not meshed:
+            return
+        for situation, part in master.parts.items():
+            # Under free dispatch an outage's hull needs the intact one beside it.
+            stands_alone = search.problem.dispatch is None or not part.nodes.in_outage
+            for row in part.hulls if stands_alone else []:
+                alone = master.blank()
+                alone.include({situation: [row]})
+                if not alone.impossible and alone.hulls and work > 0:
+                    known, work = tightened(alone, progress.cutoff, work)
+                    master.known.setdefault(situation, {})[row] = known
+        search.master, search.hulls_with_tangents = master.blank(), 0
+        search.master.include(master.cases)
+        cones.run(search)
+        if progress.proven - before < GAIN * (min(progress.objective, 2 * abs(before)) - before):
+            return
