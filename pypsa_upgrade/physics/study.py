@@ -60,12 +60,12 @@ class Study:
         intact = self.grids[situation.grid]
         if situation.outage == INTACT:
             return intact
-        if situation not in self._during:
+        if (grid := self._during.get(situation)) is None:  # another thread may clear it
             if len(self._during) >= KEPT_OUTAGES:
                 self._during.clear()
             outage = self.outages[situation.outage]
-            self._during[situation] = intact.during(outage, self.outage_limit)
-        return self._during[situation]
+            grid = self._during[situation] = intact.during(outage, self.outage_limit)
+        return grid
 
     def cases(self, outages: bool = True) -> Cases:
         rows = [list(range(len(grid.snapshots))) for grid in self.grids]

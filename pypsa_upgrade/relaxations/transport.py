@@ -92,9 +92,3 @@ class Transport:
         """flow^2 <= heat * x"""
         heat, on, flow = (terms[self.curved] for terms in (self.heat, self.on, self.flow))
         return [[heat + on, heat - on, flow * 2]]
-
-    def add_tangents(self, count: int) -> None:
-        """Evenly over the range of each flow."""
-        for at in np.linspace(-1, 1, count):
-            tangent = self.heat - self.flow * (2 * at) + self.on * at**2
-            self.program.add("Corridor-tangent", tangent[self.curved], lower=0)

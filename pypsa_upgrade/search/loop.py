@@ -39,7 +39,6 @@ def _iterate(search: Search, rounds: int | None) -> None:
         method = next((method for method in chosen.bounding if method.applies(search)), None)
         if progress.done or method is None:
             break
-        search.improve = chosen.improve
         proposals = method.run(search)
         for solution in proposals:
             if progress.improves(solution) and not progress.settles(progress.bound):

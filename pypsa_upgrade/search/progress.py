@@ -132,6 +132,7 @@ class Progress:
         if second and outcome.solutions and not self.settles(outcome.bound):
             least = self.program.value(outcome.solutions[0])
             self._claims = [earlier for earlier in self._claims if earlier <= least]
+        logger.debug("%.1f s: the master reaches %.8g", self.clock.elapsed, outcome.bound)
         claim(outcome.bound)
         return outcome
 

@@ -42,7 +42,6 @@ class Search:
         self.exhausted_at: Hashable = None
         self.hulls_with_tangents = 0
         self.node_limit: int | None = None  # of one solve
-        self.improve: Repair | None = None  # is shown each solution during a solve
         self.looseness = 0.25  # the share of the open gap that one solve of the master may leave
         self._starts: set[bytes] = set()
 
@@ -97,6 +96,14 @@ class Search:
 Step = Callable[[Search], None]
 Repair = Callable[[Search, Floats], None]
 """A primal heuristic that starts from a solution of the master whose plan fails."""
+
+
+def in_turn(*steps: Step) -> Step:
+    def run(search: Search) -> None:
+        for step in steps:
+            step(search)
+
+    return run
 
 
 @dataclass(frozen=True)

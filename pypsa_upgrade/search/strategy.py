@@ -1,9 +1,10 @@
 """Which heuristics and bounding methods a study gets. No other part of the search chooses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Any
 
 from pypsa_upgrade.search import injections
 from pypsa_upgrade.search.bounding import (
@@ -13,23 +14,31 @@ from pypsa_upgrade.search.bounding import (
     master,
     subproblems,
     tangents,
+    tightening,
     transport,
 )
+from pypsa_upgrade.search.feasibility import count_cases
 from pypsa_upgrade.search.heuristics import (
     continuous_dive,
     frozen_flows,
     iterated_local_search,
     local_search,
-    narrowed_hull,
     neighbourhood_dives,
     strongest,
 )
 from pypsa_upgrade.search.injections import Injections
 from pypsa_upgrade.search.lanes import side_by_side
-from pypsa_upgrade.search.state import BoundingMethod, Repair, Search, Step
+from pypsa_upgrade.search.state import BoundingMethod, Repair, Search, Step, in_turn
 
-LARGE_NODES = 600  # beyond it, estimating every move costs more than a MILP
 MANY_SITES = 15  # up to it, a mesh is solved sooner than searched
+LARGE_NODES = 600  # beyond it, estimating every move in a tree costs more than a MILP
+LARGE_MESH_NODES = 200  # beyond it, a dive gives a first plan sooner than local search
+TIGHTENED_VARIANTS = 250  # of all cases; beyond it, a pass of tightening takes minutes
+HULL_NODES = 8000  # of all snapshots; beyond it, the hulls outgrow a few GB
+
+
+def _no_repair(search: Search, solution: object) -> None:
+    pass
 
 
 @dataclass(frozen=True)
@@ -37,69 +46,116 @@ class Strategy:
     injections: Injections
     opening: tuple[Step, ...] = ()  # heuristics and bounds that run once, in this order
     bounding: tuple[BoundingMethod, ...] = (subproblems.METHOD, master.METHOD)  # by priority
-    repair: Repair = lambda search, solution: None  # on the cheapest proposal that fails
-    improve: Repair | None = None  # on each solution while the master is being solved
+    repair: Repair = _no_repair  # of the cheapest proposal that fails
     meanwhile: Step | None = None  # a heuristic for the second core, after the opening
 
 
 def choose(search: Search) -> Strategy:
     """Asked each round, since an outage may bring the first hull into a radial master."""
-    return _override.get()(_usual(search))
-
-
-def _usual(search: Search) -> Strategy:
-    large = search.study.grids[0].n_nodes > LARGE_NODES
-    many_sites = len(set(search.study.site)) > MANY_SITES
-    meshed = bool(search.master.hulls)
     if search.problem.dispatch is not None:
-        opening = (
+        chosen = _free_dispatch(search)
+    elif search.master.hulls and _many_sites(search):
+        chosen = _hard_mesh(search)
+    elif not search.master.hulls and search.study.grids[0].n_nodes > LARGE_NODES:
+        chosen = _large_tree(search)
+    else:
+        chosen = _ordinary(search)
+    return replace(chosen, **_overrides.get() or {})
+
+
+def _ordinary(search: Search) -> Strategy:
+    # Only where all costs and rules are on candidates is a plan's cost known without a solver.
+    listing = [enumeration.METHOD] * search.rules.only_binaries
+    return Strategy(
+        injections.FixedFromWorstCase() if _many_sites(search) else injections.Fixed(),
+        opening=(local_search.first_plan,),
+        bounding=(subproblems.METHOD, *listing, master.METHOD),
+        repair=local_search.repair,
+    )
+
+
+def _large_tree(search: Search) -> Strategy:
+    return replace(
+        _ordinary(search),
+        injections=injections.FixedWithoutFirstCuts(),  # so far from a plan they only slow it
+        opening=(
+            strongest.run,
+            linear_branching.at_root,
+            frozen_flows.first_plan,
+            linear_branching.run,
+        ),
+        repair=frozen_flows.repair,
+    )
+
+
+def _hard_mesh(search: Search) -> Strategy:
+    small = search.study.grids[0].n_nodes <= LARGE_MESH_NODES
+    improve = [neighbourhood_dives.each_upgrade_once, *[iterated_local_search.run] * small]
+    return Strategy(
+        injections.FixedCaseByCase(),  # each case slows a mesh down
+        opening=(
+            *[local_search.first_plan] * small,
+            side_by_side(cones.run, continuous_dive.run),
+            local_search.unless_there_is_a_plan,
+            side_by_side(
+                in_turn(*_tightening(search), tangents.around_incumbent), in_turn(*improve)
+            ),
+        ),
+        # One solve may take all the time there is.
+        bounding=(subproblems.METHOD, master.in_one_tree(local_search.repair)),
+        repair=local_search.repair,
+        meanwhile=neighbourhood_dives.endlessly,
+    )
+
+
+def _free_dispatch(search: Search) -> Strategy:
+    if sum(grid.n_nodes * len(grid.snapshots) for grid in search.study.grids) > HULL_NODES:
+        dives = continuous_dive.run, neighbourhood_dives.each_upgrade_once
+        later = [neighbourhood_dives.endlessly] * (search.clock.limit < float("inf"))
+        return Strategy(injections.Free(), (transport.run, *dives, *later), bounding=())
+    return Strategy(
+        injections.Free(),
+        opening=(
             transport.run,
             side_by_side(cones.run, continuous_dive.run),
-            neighbourhood_dives.each_upgrade_once,
-        )
-        return Strategy(injections.Free(), opening, meanwhile=neighbourhood_dives.endlessly)
-    chosen = Strategy(injections.Fixed(), (local_search.first_plan,), repair=local_search.repair)
-    if search.rules.only_binaries:  # only then is a plan's cost known without a solver
-        chosen = replace(chosen, bounding=(subproblems.METHOD, enumeration.METHOD, master.METHOD))
-    if large and not meshed:
-        return replace(
-            chosen,
-            injections=injections.FixedWithoutFirstCuts(),  # so far from a plan they only slow it
-            opening=(
-                strongest.run,
-                linear_branching.at_root,
-                frozen_flows.first_plan,
-                linear_branching.run,
+            side_by_side(
+                in_turn(*_tightening(search), tangents.run), neighbourhood_dives.each_upgrade_once
             ),
-            repair=frozen_flows.repair,
-        )
-    if many_sites and meshed:
-        later = tangents.around_incumbent, narrowed_hull.run, iterated_local_search.run
-        return replace(
-            chosen,
-            injections=injections.FixedCaseByCase(),  # each case slows a mesh down
-            opening=(*chosen.opening, *later),
-            improve=local_search.repair,  # one solve may take all the time there is
-        )
-    return replace(chosen, injections=injections.FixedFromWorstCase()) if many_sites else chosen
+        ),
+        meanwhile=neighbourhood_dives.endlessly,
+    )
 
 
-_override: ContextVar[Callable[[Strategy], Strategy]] = ContextVar("override", default=lambda s: s)
+def _many_sites(search: Search) -> bool:
+    return len(set(search.study.site)) > MANY_SITES
+
+
+def _tightening(search: Search) -> list[Step]:
+    size = len(search.study.grids[0].variants.branch) * count_cases(
+        search.required or search.master.cases
+    )
+    return [tightening.run] * (_many_sites(search) and size <= TIGHTENED_VARIANTS)
+
+
+_overrides: ContextVar[dict[str, Any] | None] = ContextVar("overrides", default=None)
 
 
 @contextmanager
-def overridden(**parts: object) -> Iterator[None]:
+def overridden(**parts: Any) -> Iterator[None]:
     """For tests: every search gets these parts of a `Strategy`, whatever the study."""
-    token = _override.set(lambda chosen: replace(chosen, **parts))  # type: ignore[arg-type]
+    token = _overrides.set(parts)
     try:
         yield
     finally:
-        _override.reset(token)
+        _overrides.reset(token)
 
 
-def bounds_only() -> AbstractContextManager[None]:
-    """For tests: no primal heuristics and no enumeration, as a good plan hides a false bound."""
-    plain = Strategy(injections.Fixed())
-    return overridden(
-        **{part: getattr(plain, part) for part in vars(plain) if part != "injections"}
-    )
+def bounds_only(every_method: bool = False) -> AbstractContextManager[None]:
+    """For tests: no primal heuristics and no enumeration, as a good plan hides a false bound.
+
+    With `every_method`, a small study also gets the bounding methods of large ones.
+    """
+    opening = (transport.run, cones.run, tightening.run) if every_method else ()
+    solve = master.in_one_tree(_no_repair) if every_method else master.METHOD
+    bounding = subproblems.METHOD, solve
+    return overridden(opening=opening, bounding=bounding, repair=_no_repair, meanwhile=None)

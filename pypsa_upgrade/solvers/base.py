@@ -3,14 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.scaling import ObjectiveScale
+
+
+class Lazy(NamedTuple):
+    """Rows that are made only when a solution breaks one."""
+
+    columns: Ints  # all that they depend on
+    broken: Callable[[Floats], tuple[Floats, float] | None]  # values to weights and an upper side
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,7 @@ class Request:
     enough: Callable[[float], bool] = lambda bound: False  # is told each bound; True stops
     on_solution: Callable[[Floats], None] | None = None
     presolve: bool = True
+    lazy: Lazy | None = None  # a solver that cannot take it leaves it out
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """SCIP, which solves nonconvex quadratic rows to global optimality."""
 
 import logging
+import operator
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from pyscipopt.scip import Expr, ExprCons, Term
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.solvers.base import UNBOUNDED, Outcome, Request, Solver
+from pypsa_upgrade.solvers.base import UNBOUNDED, Lazy, Outcome, Request, Solver
 from pypsa_upgrade.solvers.program import Program
 
 logger = logging.getLogger(__name__)
@@ -93,6 +94,30 @@ class _Watch(pyscipopt.Eventhdlr):
             model.interruptSolve()
 
 
+class _LazyRows(pyscipopt.Conshdlr):
+    def __init__(self, lazy: Lazy, x: list[Any]) -> None:
+        self.lazy, self.x = lazy, [x[column] for column in lazy.columns]
+
+    def _broken(self, solution: Any) -> tuple[Floats, float] | None:
+        return self.lazy.broken(np.array([self.model.getSolVal(solution, x) for x in self.x]))
+
+    def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:
+        results = pyscipopt.SCIP_RESULT
+        return {"result": results.INFEASIBLE if self._broken(solution) else results.FEASIBLE}
+
+    def consenfolp(self, *_: Any) -> dict[str, Any]:
+        if (row := self._broken(None)) is None:
+            return {"result": pyscipopt.SCIP_RESULT.FEASIBLE}
+        self.model.addCons(pyscipopt.quicksum(map(operator.mul, row[0].tolist(), self.x)) <= row[1])
+        return {"result": pyscipopt.SCIP_RESULT.CONSADDED}
+
+    consenfops = consenfolp
+
+    def conslock(self, constraint: Any, kind: Any, up: int, down: int) -> None:
+        for x in self.x:
+            self.model.addVarLocksType(self.model.getTransformedVar(x), kind, up + down, up + down)
+
+
 def _values(solution: Any, x: list[Any]) -> Floats:
     return np.array([solution[variable] for variable in x])
 
@@ -138,6 +163,10 @@ class Scip(Solver):
             for variable, value in zip(x, request.start, strict=False):
                 model.setSolVal(start, variable, value)
             model.addSol(start)
+        if request.lazy is not None:
+            last = {"enfopriority": -(10**7), "chckpriority": -(10**7), "needscons": False}
+            model.includeConshdlr(_LazyRows(request.lazy, x), "lazy", "", **last)
+            model.setParam("misc/usesymmetry", 0)  # the rows to come may tell columns apart
         model.includeEventhdlr(_Watch(self, request, x), "watch", "")
         try:
             model.optimizeNogil()

@@ -89,7 +89,7 @@ def judged(trial, network, budget, **arguments):
     """The outcome of one call, and what to say about it."""
     seconds = SECONDS[trial.sketch.kind]
     try:
-        with bounds_only():
+        with bounds_only(every_method=arguments["solver_name"] == "scip" and budget == np.inf):
             plan = network.upgrade.optimize(**arguments, mip_gap=GAP, time_limit=seconds)
     except Exception as error:  # the study's other calls are still of interest
         return "error", repr(error)

@@ -1,12 +1,16 @@
 """The bound of the master as a MILP, and the plans that it proposes."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.physics.study import only_diverged
 from pypsa_upgrade.search.bounding import tangents
-from pypsa_upgrade.search.state import BoundingMethod, Search
-from pypsa_upgrade.solvers.base import Request
+from pypsa_upgrade.search.state import BoundingMethod, Repair, Search
+from pypsa_upgrade.solvers.base import Lazy, Request
 
 PROPOSALS = 3  # looked at from each solve
 
@@ -20,7 +24,7 @@ def _state(search: Search) -> Hashable:
     return progress.objective, len(search.master.program.blocks), progress.awaits_second_opinion
 
 
-def _solve(search: Search) -> list[Floats]:
+def _solve(search: Search, callbacks: Callable[[Search], dict[str, Any]]) -> list[Floats]:
     master, progress = search.master, search.progress
     tangents.run(search)
     if progress.master_settled:
@@ -38,7 +42,7 @@ def _solve(search: Search) -> list[Floats]:
         gap,
         nodes=search.node_limit,
         start=start.solution if start else None,
-        on_solution=partial(search.improve, search) if search.improve else None,
+        **callbacks(search),
     )
     solver = search.solvers.mesh if master.hulls else search.solvers.radial
     outcome = progress.solve_master(solver, master.program, request)
@@ -54,4 +58,27 @@ def _solve(search: Search) -> list[Floats]:
     return [x for x in proposals.values() if not search.rules.cut_off(built(x), master.program)]
 
 
-METHOD = BoundingMethod(_is_open, _solve)
+def _exclusion(search: Search, shares: Floats) -> tuple[Floats, float] | None:
+    """Of a plan that fails in the master's own cases, so that the solver keeps its tree."""
+    built = shares > 0.5
+    if search.problem.dispatch is not None or (np.bincount(search.study.site, built) > 1).any():
+        return None
+    breaches = search.study.breaches(built, search.master.cases)
+    if not breaches or only_diverged(breaches):
+        return None
+    terms, upper = search.problem.other_than(built)
+    search.master.exclude(built)
+    return terms.linear(search.problem.program.width).toarray()[0, search.problem.build], upper
+
+
+def in_one_tree(repair: Repair) -> BoundingMethod:
+    """Plans are checked as the solver finds them, and those that it keeps are shown to `repair`."""
+
+    def callbacks(search: Search) -> dict[str, Any]:
+        lazy = Lazy(search.problem.build, partial(_exclusion, search))
+        return {"lazy": lazy, "on_solution": partial(repair, search)}
+
+    return BoundingMethod(_is_open, partial(_solve, callbacks=callbacks))
+
+
+METHOD = BoundingMethod(_is_open, partial(_solve, callbacks=lambda search: {}))

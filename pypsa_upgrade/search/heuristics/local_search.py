@@ -11,6 +11,11 @@ def first_plan(search: Search) -> None:
         _settle(search, LocalSearch(search.check, search.rules, search.clock).strongest())
 
 
+def unless_there_is_a_plan(search: Search) -> None:
+    if search.progress.incumbent is None:
+        first_plan(search)
+
+
 def repair(search: Search, solution: Floats) -> None:
     _settle(search, search.problem.built(solution))
 
