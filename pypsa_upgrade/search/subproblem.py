@@ -1,5 +1,6 @@
 """One plan under the AC equations: what a power flow alone cannot settle."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from pypsa_upgrade.search.dispatching import Dispatching
 from pypsa_upgrade.search.feasibility import count_cases
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.solvers.base import Request, Solver
+
+logger = logging.getLogger(__name__)
 
 ROW_TOLERANCE = 1e-7
 
@@ -33,6 +36,11 @@ class Subproblem:
     nodes: int = 0
     finished: bool = False
 
+    def __post_init__(self) -> None:
+        program = self.problem.program.copy()
+        program.fix(self.problem.build, self.built)
+        self.bound = max(self.bound, program.least_cost)
+
     def pursue(self, progress: Progress, solver: Solver) -> list[Breach]:
         """Take the next look. Returns any supply that the plan turns out to lose."""
         known, breaches = count_cases(self.cases), []
@@ -51,6 +59,7 @@ class Subproblem:
         elif count_cases(self.cases) > known:
             self.finished = False
             return self.pursue(progress, solver)
+        logger.debug("%.1f s: one plan has the bound %.8g", progress.clock.elapsed, self.bound)
         self.nodes = max(10 * self.nodes, 10)
         return lost
 
