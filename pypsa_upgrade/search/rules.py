@@ -26,7 +26,7 @@ class Rules:
         self._sizes = abs(self.matrix)
         self.lower, self.upper = rows.lower[pure], rows.upper[pure]
         self.cost = program.cost[problem.build]
-        self.only_binaries = pure.all() and not (program.cost * others).any()
+        self.only_binaries = bool(pure.all() and not (program.cost * others).any())
 
     def allow(self, built: Bools) -> bool:
         """Whether the rows that hold nothing but candidates are satisfied."""
