@@ -13,6 +13,9 @@ import loky
 from pypsa_upgrade.fleet.jobs import Job, Result, describe, run
 from pypsa_upgrade.fleet.packing import pack
 
+logger = logging.getLogger(__name__)
+
+PATIENCE = 60  # seconds
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 QUEUED_ON_CLUSTER = 64  # beyond one job a thread, so that memory stays flat for any fleet
 
@@ -51,7 +54,10 @@ def results_of(
                 else:
                     executor = idle.pop()
                     running[executor.submit(run, packed, sharers)] = job, executor
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            done = wait(running, PATIENCE, FIRST_COMPLETED).done
+            if not done and client is not None and not client.nthreads():
+                logger.warning("The cluster has no workers; %d grids wait for one.", len(running))
+            for future in done:
                 job, executor = running.pop(future)
                 try:
                     result = future.result()
