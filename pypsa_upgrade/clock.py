@@ -53,6 +53,10 @@ class Clock:
         finally:
             self.reserved -= held
 
+    def use_grace(self) -> None:
+        """From now on, time ends shortly before it is overdue."""
+        self.reserved = -0.08 * self.limit if self.limit < float("inf") else 0.0
+
     def interrupt(self) -> None:
         if self.interrupted_at is None:
             self.interrupted_at = self.elapsed

@@ -67,9 +67,17 @@ def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: E
         study = best.check.study
         return Verdict(status, progress, study, best.built, results.breach_table(study, []))
     status = "infeasible" if progress.bound == np.inf else "unknown"
+    finished = not effort.clock.expired
+    effort.clock.use_grace()
     study, nearest, breaches = closest.nearest(problem, effort.solver)
     broken = results.breach_table(study, breaches)
-    if broken.empty and not effort.clock.expired:  # then the grid is not what stands in the way
+    if status == "unknown":
+        tried = ", ".join(f"{what}: {count}" for what, count in progress.tried.items())
+        logger.warning(
+            "No sound plan was found (%s). plan.violations has the limits that stand in the way.",
+            tried or "there was no time to try one",
+        )
+    if broken.empty and finished and not effort.clock.expired:  # then the grid is no obstacle
         obstacle = "dispatch" if planning.scope.free else "rules"
         broken.loc[0] = ["", "", obstacle, "", "", *[np.nan] * 3]
     model.status, model.termination_condition = "warning", status

@@ -42,6 +42,7 @@ def _iterate(search: Search, rounds: int | None) -> None:
         proposals = method.run(search)
         for solution in proposals:
             if progress.improves(solution) and not progress.settles(progress.bound):
+                progress.tried["plans of the relaxation"] += 1
                 failed = chosen.injections.check_and_cut(search, solution)
                 if failed and solution is proposals[0]:
                     chosen.repair(search, solution)

@@ -57,8 +57,10 @@ class QcqpSearch:
         rounds = self._quick_rounds(ac_columns)
         with suppress(OutOfTime):
             self._solve(rounds, as_built)
-        if as_built and rounds.incumbent and not self.progress.incumbent:
-            self.progress.offer(rounds.incumbent)  # it holds, even if the solver never saw it
+        if as_built and not self.progress.settles(self.progress.bound):
+            self.progress.prove(rounds.checked_bound)
+            if rounds.incumbent:
+                self.progress.offer(rounds.incumbent)  # it holds, even if the solver never saw it
 
     def _solve(self, rounds: Progress, as_built: bool) -> None:
         progress = self.progress
@@ -72,7 +74,7 @@ class QcqpSearch:
                 progress.prove(np.inf)
                 return
             second = progress.awaits_second_opinion
-            if second and as_built and progress.prove(min(rounds.proven, rounds.set_aside_bound)):
+            if second and as_built and progress.prove(rounds.checked_bound):
                 return  # the other method agrees
             request = Request(progress.target_gap / 2, start=start, tolerance=self.tolerance)
             outcome = progress.solve_master(self.solver, self.program, request)

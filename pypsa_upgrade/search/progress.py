@@ -3,6 +3,7 @@
 import bisect
 import logging
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -48,6 +49,7 @@ class Progress:
         self.program, self.clock, self.target_gap = program, clock, target_gap
         self.incumbent: Incumbent | None = None
         self.objective = np.inf
+        self.tried: Counter[str] = Counter()  # for whoever is left without a plan
         self.side: Progress | None = None  # of a search beside this one, for the report alone
         self.proven = program.least_cost  # on the plans that the master covers
         self.set_aside_bound = np.inf  # on all others
@@ -69,8 +71,13 @@ class Progress:
 
     @property
     def bound(self) -> float:
+        claimed = min(self.master_bound, self.set_aside_bound, self.objective)
+        return max(self.checked_bound, claimed)
+
+    @property
+    def checked_bound(self) -> float:
         self._floor = max(self._floor, min(self.proven, self.set_aside_bound))
-        return min(max(self._floor, min(self.master_bound, self.set_aside_bound)), self.objective)
+        return min(self._floor, self.objective)
 
     @property
     def gap(self) -> float:

@@ -50,6 +50,7 @@ class Search:
         progress = self.progress.side = Progress(
             self.problem.program, clock, self.progress.target_gap
         )
+        progress.tried = self.progress.tried
         if self.progress.incumbent is not None:
             progress.offer(self.progress.incumbent)
         solvers = Solvers(*(type(solver)(solver.options, clock) for solver in self.solvers))

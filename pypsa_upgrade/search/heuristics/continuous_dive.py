@@ -12,6 +12,7 @@ def run(search: Search) -> None:
     dive = Dive(search)
     for _ in range(ATTEMPTS):
         model = dive.model
+        search.progress.tried["dives from continuous candidates"] += 1
         if (relaxed := dive.solve(dive.start, {})) is None:
             return
         if search.progress.incumbent is None:  # dear, but early

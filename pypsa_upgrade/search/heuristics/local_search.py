@@ -22,6 +22,7 @@ def repair(search: Search, solution: Floats) -> None:
 
 def _settle(search: Search, built: Bools) -> None:
     if search.is_new_start(built):
+        search.progress.tried["local searches"] += 1
         cutoff = search.progress.cutoff
         found = LocalSearch(search.check, search.rules, search.clock).settle(built, cutoff)
         if found is not None and search.rules.cost @ found < cutoff:
