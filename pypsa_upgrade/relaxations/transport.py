@@ -83,12 +83,14 @@ class Transport:
         least, most = (side[:, 0, 0] for side in rest)
         idle = ((a - c**2 / (4 * d)) * np.array([low[:, W], high[:, W]])).min(axis=0)
         idle = np.where(resistive, idle, least)
-        unit = np.where(resistive, d * self.size**2 / high[:, W], self.size)
-        self.curved = np.flatnonzero(resistive)
+        full = resistive * d * self.size**2 / high[:, W]
+        unit = np.maximum(np.maximum(full, (most - idle) / 100), 1e-6 * self.size)
+        self.curvature = np.sqrt(full / unit)
         self.heat = self._switched(0 * unit, (most - idle) / unit + ROOM)
         return self.on * idle + self.flow * (b * self.size) + self.heat * unit
 
     def cones(self) -> list[Cones]:
-        """flow^2 <= heat * x"""
-        heat, on, flow = (terms[self.curved] for terms in (self.heat, self.on, self.flow))
+        """(curvature * flow)^2 <= heat * x"""
+        curved, bent = np.flatnonzero(self.curvature > 1e-2), self.flow * self.curvature
+        heat, on, flow = (terms[curved] for terms in (self.heat, self.on, bent))
         return [[heat + on, heat - on, flow * 2]]

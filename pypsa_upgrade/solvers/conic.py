@@ -46,6 +46,7 @@ def minimise(program: Program, families: list[Cones], clock: Clock) -> Solution:
     )
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
+    settings.max_step_fraction = 0.95  # with longer steps it stalls on large grids
     clock.require_time()
     solver = clarabel.DefaultSolver(
         sparse.csc_matrix((width, width)),
