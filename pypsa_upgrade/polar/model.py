@@ -41,7 +41,7 @@ class Polar:
         self._terms: list[Phasors] = []
         self._sizes: list[tuple[Ints, float]] = []
         self._flat: Voltages = {}
-        self.base = _typical_power(problem)
+        self.base = problem.typical_power
         if only is not None:
             self.program.fix(problem.build, only)
         if elastic:
@@ -188,9 +188,3 @@ class Polar:
         np.maximum.at(high, blend.branch, centre + sides[:, 1])
         at = np.unique(blend.branch)
         self.program.add("Branch-angle", Terms.of(t[grid.ends[at]], [1, -1]), low[at], high[at])
-
-
-def _typical_power(problem: Problem) -> float:
-    grid = problem.study.grids[0]
-    ratings = grid.variants.rating[np.isfinite(grid.variants.rating)]
-    return float(np.median(ratings) / 4 if len(ratings) else abs(grid.power[0]).max(initial=0) or 1)

@@ -24,6 +24,18 @@ class Problem:
     def column_bounds(self) -> tuple[Floats, Floats]:
         return self.program.implied_bounds()
 
+    @cached_property
+    def typical_power(self) -> float:
+        """From the ratings, unless they are far above what the nodes draw and supply."""
+        grid, first = self.study.grids[0], np.zeros(1, int)
+        supply = [self.at_nodes(grid, first, side) for side in self.column_bounds]
+        medians = [
+            np.median(known)
+            for sizes in (grid.variants.rating / 4, 10 * abs(np.append(grid.power[0], supply)))
+            if len(known := sizes[np.isfinite(sizes) & (sizes > 0)])
+        ]
+        return float(min(medians, default=1))
+
     def built(self, solution: Floats) -> Bools:
         return solution[self.build] > 0.5
 
