@@ -1,0 +1,85 @@
+"""Each heuristic finds a sound plan alone, and no bounding method passes the optimum."""
+
+import copy
+import functools
+
+import pytest
+from grids import random_study
+from judges import assert_holds, cheapest
+
+from pypsa_upgrade import cores
+from pypsa_upgrade.search import strategy
+from pypsa_upgrade.search.bounding import cones, tangents, tightening, transport
+from pypsa_upgrade.search.heuristics import (
+    continuous_dive,
+    iterated_local_search,
+    local_search,
+    neighbourhood_dives,
+    strongest,
+)
+
+pytestmark = pytest.mark.once
+
+
+@functools.cache
+def solved_mesh(seed):
+    study = random_study("pandapower", seed, meshed=True, stress=1.15)
+    study.network.upgrade.add_candidates(study.candidates)
+    return study, cheapest(study)
+
+
+def planned_by(study, *steps):
+    with strategy.overridden(opening=steps, bounding=(), meanwhile=None):
+        return copy.deepcopy(study.network).upgrade.optimize(study.snapshots)
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [local_search.first_plan],
+        [continuous_dive.run],
+        [continuous_dive.run, neighbourhood_dives.each_upgrade_once],
+        [local_search.first_plan, iterated_local_search.run],
+    ],
+    ids=lambda steps: steps[-1].__module__.rpartition(".")[2],
+)
+def test_heuristic_alone(pp, steps):
+    study, cost = solved_mesh(1)
+    plan = planned_by(study, *steps)
+    assert plan.status == "feasible"
+    assert plan.cost >= cost - 1e-9
+    assert_holds(study.network, plan, study.snapshots)
+
+
+@pytest.mark.parametrize("step", [transport.run, cones.run, tangents.run, tightening.run])
+@pytest.mark.parametrize("seed", range(3))
+def test_bounding_method_alone(pp, seed, step):
+    study, cost = solved_mesh(seed)
+    plan = planned_by(study, step)
+    assert not plan.holds or cost == 0
+    assert cost is None or plan.bound <= cost + 1e-9
+
+
+def test_strongest_plan_is_pruned(pp):
+    net = pytest.importorskip("pandapower.networks").case33bw()
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.93, 1.05
+    net.upgrade.add_candidates(net.upgrade.catalogue(lines={"same": 10}))
+    with strategy.overridden(opening=(strongest.run,), bounding=()):
+        plan = net.upgrade.optimize()
+    assert 0 < len(plan.upgrades) <= 8
+    assert_holds(net, plan)
+
+
+def test_one_core_and_two_give_the_same_plan():
+    def planned():
+        n, candidates, _ = random_study("pypsa", 2, meshed=True, stress=1.3)
+        n.generators["marginal_cost"] = 1.0
+        n.upgrade.add_candidates(candidates)
+        return n.upgrade.optimize(dispatch="free", mip_gap=0.05)
+
+    both = planned()
+    with cores.shared_by(1000):
+        assert cores.available() == 1
+        one = planned()
+    assert both.status == "optimal"
+    assert (one.objective, list(one.upgrades.index)) == (both.objective, list(both.upgrades.index))
