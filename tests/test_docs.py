@@ -54,7 +54,9 @@ def test_load_case_file(pp):
     assert main(["check", "grid.json", "--load-cases", "cases.csv"]) == 1
 
 
-@pytest.mark.parametrize("script", ["plan_pandapower.py", "plan_pypsa.py", "co2_study.py"])
+@pytest.mark.parametrize(
+    "script", ["plan_pandapower.py", "plan_pypsa.py", "co2_study.py", "linear_to_ac.py"]
+)
 def test_example_scripts(script):
     if "pandapower" in script:
         pytest.importorskip("pandapower")
