@@ -54,6 +54,11 @@ def quiet() -> None:
     warnings.simplefilter("ignore")
 
 
+def peak_megabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
 def measure(name: str, whole_year: bool) -> dict[str, Any]:
     study = studies.load(name)
     net = copy.deepcopy(study.net)
@@ -63,9 +68,7 @@ def measure(name: str, whole_year: bool) -> dict[str, Any]:
         return net.upgrade.optimize(study.snapshots, **OPTIONS.get(name, {"time_limit": 55}))
 
     plan, seconds = timed(planned)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = peak_megabytes()
     row = {
         "study": name,
         "status": plan.status,
@@ -93,7 +96,7 @@ def measure(name: str, whole_year: bool) -> dict[str, Any]:
         "rules' cost": rules_cost,
         "rules' s": theirs,
         "ratio": seconds / theirs,
-        "MB": peak / 1e6,
+        "MB": peak,
     }
 
 
