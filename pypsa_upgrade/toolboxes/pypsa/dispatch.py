@@ -161,6 +161,8 @@ def _model_without_physics(
     _vet(n, buses, slacks)
     for component in BRANCHES:
         n.remove(component, n.c[component].static.index)
+    if len(stores := n.c.stores.static) and not stores.active.any():  # PyPSA 1.2 fails on these
+        n.remove("Store", stores.index)
     n.c.generators.static.loc[slacks, "p_set"] = np.nan
     varying = n.c.generators.dynamic["p_set"]
     n.c.generators.dynamic["p_set"] = varying.drop(columns=slacks, errors="ignore")
