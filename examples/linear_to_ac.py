@@ -15,13 +15,8 @@ n.add("Line", km.index, bus0=bus0, bus1=bus1, r=0.06 * km, x=0.3 * km, s_nom=[40
 n.add("Load", ["city", "works"], bus=["city", "works"], p_set=[260, 130], q_set=[70, 45])
 wind = {"p_nom": 450, "p_max_pu": [1, 0.4], "q_min": -150.0, "q_max": 150.0}
 n.add("Generator", "wind", bus="coast", marginal_cost=1, control="Slack", **wind)
-gas = {
-    "p_nom": 300,
-    "q_min": -60.0,
-    "q_max": 90.0,
-}
-n.add("Generator", "gas", bus="city", marginal_cost=90, **gas)
-
+gas = {"p_nom": 300, "q_min": -60.0, "q_max": 90.0}
+n.add("Generator", "gas", bus="city", marginal_cost=90, control="PV", **gas)
 
 annuity = 0.05 / (1 - 1.05**-40)  # puts an investment on the same yearly scale
 circuits = {"component": "Line", "name": km.index, "option": "second circuit", "num_parallel": 2}
