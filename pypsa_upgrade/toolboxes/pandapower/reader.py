@@ -7,7 +7,7 @@ import pandas as pd
 from pypsa_upgrade.arrays import Ints
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.physics.grid import Grid
-from pypsa_upgrade.toolboxes.base import assign
+from pypsa_upgrade.toolboxes.editing import assign
 from pypsa_upgrade.toolboxes.pandapower import branches, buses, injections, options, slacks
 from pypsa_upgrade.toolboxes.pandapower.conversion import convert, vet
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
-from pypsa_upgrade.toolboxes.base import Series, assign
+from pypsa_upgrade.problem.dispatch import Series
+from pypsa_upgrade.toolboxes.editing import assign
 
 OPF_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
 LOADING_LIMITS = ["max_loading_percent", "max_loading_percent_nminus1"]
