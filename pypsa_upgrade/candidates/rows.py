@@ -38,6 +38,9 @@ def converted(value: Any, kind: type) -> Any:
     return kind(number)
 
 
+DEAREST = 1e50  # further out, squares and ratios of prices leave the range of floats
+
+
 class Rows:
     """Converts every cell, and gathers problems by the row's position."""
 
@@ -102,6 +105,8 @@ class Rows:
             if cost is None or cost < 0:
                 cause = "is missing" if cost is None else f"{cost:g} is negative"
                 self._report(at, f"cost {cause}")
+            elif cost > DEAREST or 0 < cost < 1 / DEAREST:
+                self._report(at, f"cost {cost:g} is not 0 or from {1 / DEAREST:g} to {DEAREST:g}")
             yield cost
 
     def _attribute(self, values: pd.Series, column: str) -> Iterator[Any]:

@@ -9,6 +9,7 @@ import pytest
 from grids import chain, pypsa_chain, random_study, table
 from judges import assert_optimum, cheapest
 
+from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
@@ -74,7 +75,7 @@ def priced_chain(*prices):
         ((3e12, 2e12, 2e12), [0]),
         ((1e12, 1e-6, 2e-6), [1, 2]),
         ((5e-6, 1e-6, 1e12), [0]),
-        ((5e-25, 1e25, 1e25), [0]),
+        ((5e-50, 1e50, 1e50), [0]),
     ],
 )
 def test_prices_of_any_size_give_the_same_plan(prices, built, heuristics, solver):
@@ -82,6 +83,11 @@ def test_prices_of_any_size_give_the_same_plan(prices, built, heuristics, solver
         plan = priced_chain(*prices).upgrade.optimize(solver_name=solver)
     assert (plan.status, plan.upgrades.index.tolist()) == ("optimal", built)
     assert plan.bound == pytest.approx(plan.cost, rel=1e-4, abs=0)
+
+
+def test_price_beyond_what_works_is_refused_by_row():
+    with pytest.raises(UpgradeError, match=r"row 2: cost 1e\+300 is not 0 or from 1e-50"):
+        priced_chain(1, 1, 1e300)
 
 
 @pytest.mark.parametrize("method", ["auto", "miqcqp"])
