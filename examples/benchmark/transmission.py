@@ -45,16 +45,16 @@ def solar_week(_: Path) -> Case:
 
 
 STUDIES = {  # with the time limit, and the gap at which to stop
-    "pglib30": (partial(pglib, name="case30_ieee"), 30, 1e-4),
+    "pglib30": (partial(pglib, name="case30_ieee"), 10, 1e-4),
     "pglib57": (partial(pglib, name="case57_ieee"), 30, 0.01),
     "pglib118": (partial(pglib, name="case118_ieee"), 30, 0.01),
     "case39": (partial(shipped, name="case39"), 5, 0.01),
     "case118": (partial(shipped, name="case118"), 5, 0.01),
-    "pglib118_70": (partial(pglib, name="case118_ieee", loading=0.7), 60, 1e-4),
-    "ieee24": (ieee24, 120, 1e-4),
+    "pglib118_70": (partial(pglib, name="case118_ieee", loading=0.7), 15, 1e-4),
+    "ieee24": (ieee24, 120, 0.25),
     "scigrid_hour": (partial(scigrid, dispatch="free", first=12), 120, 1e-4),
-    "scigrid_fixed": (partial(scigrid, dispatch="fixed"), 120, 1e-4),
-    "solar_week": (solar_week, 120, 0.01),
+    "scigrid_fixed": (partial(scigrid, dispatch="fixed"), 60, 1e-4),
+    "solar_week": (solar_week, 120, 0.1),
     "scigrid_day": (partial(scigrid, dispatch="free", hours=24), 900, 0.1),
 }
 

@@ -121,7 +121,7 @@ class Polar:
             Case(
                 row=row,
                 square=Terms.of(v, times=v),
-                drawn=Terms.of(drawn, [1, 1j]),
+                drawn=Terms.of(drawn, [1, 1j]) + self._reactive_excess(nodes),
                 intact_square=Terms.of(intact, times=intact) if shares_dispatch else None,
                 closed=blend.closed_branches,
                 columns=lambda name, at, low, high, whole: program.add_columns(low, high, whole),
@@ -139,6 +139,12 @@ class Polar:
             "Bus-voltage", Terms.of(v[loose]) + Terms.of(excess, [1, -1]), low[loose], high[loose]
         )
         return v
+
+    def _reactive_excess(self, nodes: Nodes) -> Terms:
+        """What an elastic model lets voltage control give beyond its limits."""
+        at = np.flatnonzero(nodes.controlled & nodes.moves[1] & self.elastic)
+        excess = self.program.add_columns(np.zeros((len(at), 2)), np.inf, cost=1.0)
+        return Terms.of(excess, [1j * self.base, -1j * self.base]).into(at, nodes.grid.n_nodes)
 
     def _define_power(self, blend: Blend, end: int, drawn: Ints, slots: list[Ints]) -> None:
         """P + jQ = conj(Y_own) v^2 + conj(Y_across) v v' exp(j (t - t'))"""

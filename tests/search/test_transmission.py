@@ -65,6 +65,13 @@ def test_committed_unit_is_off_or_above_its_minimum():
     assert_holds(n, plan)
 
 
+def test_reactive_power_that_is_lacking_is_named():
+    n = pypsa_chain((1.0, 1.0))
+    n.loads["q_set"], n.generators[["q_min", "q_max"]] = 2.0, (-1.0, 1.0)
+    plan = n.upgrade.optimize(dispatch="free")
+    assert (plan.status, plan.violations.limit.tolist()) == ("infeasible", ["reactive power"])
+
+
 def test_without_a_plan_it_says_what_was_tried_and_what_stands_in_the_way(caplog):
     n = pypsa_chain((1.0, 12.0), r=0.2, x=0.2)
     n.upgrade.add_candidates(table(("Line", "l1", 5.0, {"num_parallel": 2})))
