@@ -235,13 +235,23 @@ class PypsaBench:
     def snapshots(self):
         return None
 
+    @staticmethod
+    def _fed_by(rows, sources):
+        graph = nx.Graph()
+        graph.add_nodes_from(sources)
+        for component in ("Line", "Transformer"):
+            closed = (b for b in rows[component].values() if b["active"])
+            graph.add_edges_from((b["bus0"], b["bus1"]) for b in closed)
+        return {bus for source in sources for bus in nx.node_connected_component(graph, source)}
+
     def _live_rows(self, changes):
-        rows, graph = self._rows(changes), nx.Graph()
-        graph.add_node(slack := rows["Generator"]["ext_grid 0"]["bus"])
+        """A generator that has an island of its own today is its slack, as in `n.pf()`."""
+        rows, today = self._rows(changes), self._rows({})
+        slack = today["Generator"]["ext_grid 0"]["bus"]
+        apart = {unit["bus"] for unit in today["Generator"].values()} - self._fed_by(today, [slack])
+        live = self._fed_by(rows, [slack, *apart])
         for _, component in self.COMPONENTS:
             rows[component] = {name: b for name, b in rows[component].items() if b["active"]}
-            graph.add_edges_from((b["bus0"], b["bus1"]) for b in rows[component].values())
-        live = nx.node_connected_component(graph, slack)
         return {
             component: {
                 name: row
