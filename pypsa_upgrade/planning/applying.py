@@ -17,9 +17,8 @@ logger = logging.getLogger(__name__)
 WRONG_NETWORK = "The plan was made for another network"
 
 
-def upgraded_data(toolbox: Toolbox, upgrades: pd.DataFrame) -> Tables:
-    """The electrical data that these upgrades give their branches."""
-    tables = toolbox.upgraded_tables(upgrades)
+def upgraded_data(toolbox: Toolbox, upgrades: pd.DataFrame, tables: Tables) -> Tables:
+    """The electrical data of the upgraded branches in these tables."""
     data = toolbox.electrical(tables) if tables else {}
     return {c: data[c].loc[upgrades["name"][upgrades.component == c].tolist()] for c in tables}
 

@@ -16,7 +16,7 @@ from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.search.pruning import explained
-from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 
 
 class Verdict(NamedTuple):
@@ -40,13 +40,14 @@ def assemble(
         dispatch = planning.dispatch.set_points(best.solution, after.voltages.to_numpy())
         capacities = planning.dispatch.capacities(best.solution)
     upgrades, reasons = candidates[built], explained(best, progress.clock) if best else {}
+    tables = toolbox.upgraded_tables(upgrades)
     if best:
-        _confirm(toolbox, upgrades, planning.scope.snapshots, dispatch, after.voltages)
+        _confirm(toolbox, tables, planning.scope.snapshots, dispatch, after.voltages)
     subject = Subject(
         toolbox.name,
         str(toolbox.network.name or ""),
         planning.before,
-        applying.upgraded_data(toolbox, upgrades),
+        applying.upgraded_data(toolbox, upgrades, tables),
         results.bus_layout(study, toolbox.coordinates()),
         results.branch_layout(study, shown),
         list(notes.columns),
@@ -75,14 +76,14 @@ def assemble(
 
 def _confirm(
     toolbox: Toolbox,
-    upgrades: pd.DataFrame,
+    tables: Tables,
     snapshots: Any,
     dispatch: Series,
     voltages: pd.DataFrame,
 ) -> None:
     """Guard against a toolbox release that models something in a new way."""
     position = int(np.argmax(np.nan_to_num(voltages.std(axis=1))))
-    own = toolbox.own_voltages(upgrades, snapshots, dispatch, position)
+    own = toolbox.own_voltages(tables, snapshots, dispatch, position)
     planned = voltages.iloc[position]
     if own is not None and not np.allclose(own, planned, 0, TOLERANCE, equal_nan=True):
         bus = planned.index[np.argmax(np.abs(np.nan_to_num(own) - planned.fillna(0)))]

@@ -183,7 +183,7 @@ class Toolbox(ABC):
         """Columns x and y for every bus; NaN where unknown."""
 
     def own_voltages(
-        self, upgrades: pd.DataFrame, snapshots: Any, dispatch: Series, position: int
+        self, tables: Tables, snapshots: Any, dispatch: Series, position: int
     ) -> Floats | None:
         """Bus voltages from the toolbox's own power flow, where that is cheap to run."""
         return None

@@ -162,9 +162,8 @@ class Pandapower(Toolbox):
         return pd.DataFrame(points, table.index, ["x", "y"], dtype=float)
 
     def own_voltages(
-        self, upgrades: pd.DataFrame, snapshots: Any, dispatch: Series, position: int
+        self, tables: Tables, snapshots: Any, dispatch: Series, position: int
     ) -> Floats | None:
-        tables = self.upgraded_tables(upgrades)
         return confirmation.voltages(self.network, tables, snapshots, dispatch, position)
 
 
