@@ -197,21 +197,28 @@ class PandapowerDispatch(Dispatch):
 
     def _define_polynomial_costs(self) -> None:
         negated = []
-        for row in self.net.poly_cost.fillna(0).itertuples():
+        for element, table in self.net.poly_cost.fillna(0).groupby("et"):
             for power, unit in (("p", "mw"), ("q", "mvar")):
-                if (variable := self._priced(row.et, power, row.element)) is None:
+                if (key := f"{element}-{power}") not in self.model.variables:
                     continue
-                if fixed := getattr(row, f"c{power}0_eur"):
-                    cost = self._while_on(fixed * self.hours, row.et, row.element)
+                variable, units = self.model[key], self.model[key].indexes[element]
+                columns = ["0_eur", f"1_eur_per_{unit}", f"2_eur_per_{unit}2"]
+                sums = table.groupby("element")[[f"c{power}{c}" for c in columns]].sum()
+                fixed, linear, square = sums.reindex(units, fill_value=0).to_numpy(float).T
+                for name, price in zip(units[fixed != 0], fixed[fixed != 0], strict=True):
+                    cost = self._while_on(price * self.hours, element, name)
                     self.constant += float(cost.const.sum())
                     if (cost.vars >= 0).any():
                         self._costs.append((cost - cost.const).sum())
-                if linear := getattr(row, f"c{power}1_eur_per_{unit}"):
-                    self._costs.append((linear * self.hours * variable).sum())
-                if square := getattr(row, f"c{power}2_eur_per_{unit}2"):
-                    self._costs.append((square * self.hours * variable * variable).sum())
-                if (fixed or square) and row.et in NEGATED_BY_RUNOPP[power]:
-                    negated.append(f"{row.et} {row.element}")
+                if linear.any():
+                    self._costs.append(
+                        (self.hours * xr.DataArray(linear, [units]) * variable).sum()
+                    )
+                if square.any():
+                    rate = self.hours * xr.DataArray(square, [units])
+                    self._costs.append((rate * variable * variable).sum())
+                if element in NEGATED_BY_RUNOPP[power]:
+                    negated += [f"{element} {n}" for n in units[(fixed != 0) | (square != 0)]]
         if negated:
             logger.warning(
                 "The constant and quadratic costs (cp0, cp2, cq0, cq2) of %s count as written; "
