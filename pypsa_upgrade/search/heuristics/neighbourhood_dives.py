@@ -27,8 +27,11 @@ def _improve(search: Search, passes: int, seed: int) -> None:
         return
     dive, random, distance = Dive(search), np.random.default_rng(seed), _distances(search)
     sites, model, best = np.unique(dive.site), None, None
+    # What the continuous optimum hardly uses is the likeliest to go.
+    relaxed = dive.solve(dive.start, {})
+    waste = search.rules.cost * (1 - (relaxed.values[dive.build] if relaxed else 0))
     for number in range(passes):
-        for candidate in _dearest_first(search):
+        for candidate in _in_order(search, -waste):
             built = search.progress.incumbent.built
             if dive.model is not model or best is None or (best.built != built).any():
                 model, start = (
@@ -47,11 +50,12 @@ def _improve(search: Search, passes: int, seed: int) -> None:
             point = dive.solve(best.point, fixed)
             if point and (found := dive.rounded(point, fixed, ceiling)):
                 dive.offer(found.built, found.point)
+                best = found  # unless it is the incumbent now, it is solved for anew
 
 
-def _dearest_first(search: Search) -> Iterator[int]:
+def _in_order(search: Search, key: Floats) -> Iterator[int]:
     """The upgrades of the incumbent, as long as they stay in it."""
-    for candidate in np.argsort(-search.rules.cost, kind="stable").tolist():
+    for candidate in np.argsort(key, kind="stable").tolist():
         if search.progress.incumbent and search.progress.incumbent.built[candidate]:
             yield candidate
 
