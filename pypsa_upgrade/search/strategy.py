@@ -32,7 +32,7 @@ from pypsa_upgrade.search.state import BoundingMethod, Repair, Search, Step, in_
 
 MANY_SITES = 15  # up to it, a mesh is solved sooner than searched
 LARGE_NODES = 600  # beyond it, estimating every move in a tree costs more than a MILP
-LARGE_MESH_NODES = 200  # beyond it, a dive gives a first plan sooner than local search
+LARGE_MESH_BRANCHES = 400  # beyond it, a dive gives a first plan sooner than local search
 TIGHTENED_VARIANTS = 250  # of all cases; beyond it, a pass of tightening takes minutes
 HULL_NODES = 8000  # of all snapshots; beyond it, the hulls outgrow a few GB
 
@@ -89,7 +89,7 @@ def _large_tree(search: Search) -> Strategy:
 
 
 def _hard_mesh(search: Search) -> Strategy:
-    small = search.study.grids[0].n_nodes <= LARGE_MESH_NODES
+    small = len(search.study.grids[0].branches) <= LARGE_MESH_BRANCHES
     improve = [neighbourhood_dives.each_upgrade_once, *[iterated_local_search.run] * small]
     return Strategy(
         injections.FixedCaseByCase(),  # each case slows a mesh down
