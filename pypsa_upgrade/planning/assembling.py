@@ -120,7 +120,7 @@ def _confirm(
     tie: Element | None = None,
 ) -> None:
     """Guard against a toolbox release that models something in a new way."""
-    own = toolbox.own_voltages(
+    own = toolbox.own_power_flow(toolbox.network).voltages(
         tables, scope.snapshots, dispatch, position, scope.run_control, outage, tie
     )
     if own is not None and not np.allclose(own, planned, 0, TOLERANCE, equal_nan=True):

@@ -12,6 +12,7 @@ import pandas as pd
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
+from pypsa_upgrade.toolboxes.confirmation import OwnPowerFlow
 from pypsa_upgrade.toolboxes.editing import appended, assign
 from pypsa_upgrade.toolboxes.equipment import Equipment
 from pypsa_upgrade.toolboxes.marks import with_marks
@@ -47,6 +48,7 @@ class Toolbox(ABC):
     typed: ClassVar[tuple[str, ...]]  # those with standard types
     can_fail: ClassVar[tuple[str, ...]]  # the rated branches
     units: ClassVar[tuple[str, ...]]  # the devices that may be named as outages
+    own_power_flow: ClassVar[type[OwnPowerFlow]]
     absent: ClassVar[dict[str, float]] = {}  # what a column means while the table lacks it
 
     def __init__(self, network: Any) -> None:
@@ -259,19 +261,6 @@ class Toolbox(ABC):
     @abstractmethod
     def coordinates(self) -> pd.DataFrame:
         """Columns x and y for every bus; NaN where unknown."""
-
-    def own_voltages(
-        self,
-        tables: Tables,
-        snapshots: Any,
-        dispatch: Series,
-        position: int,
-        run_control: bool,
-        outage: Element | None = None,
-        tie: Element | None = None,
-    ) -> Floats | None:
-        """Bus voltages from the toolbox's own power flow, where that is cheap to run."""
-        return None
 
     def with_marks(self, component: str) -> pd.DataFrame:
         """A copy of the table."""

@@ -51,6 +51,7 @@ class Pandapower(Toolbox):
     branches, devices, typed = tuple(electrical.BRANCHES), options.DEVICES, options.TYPED
     can_fail = ("line", "trafo", "trafo3w")
     units = ("gen", "sgen", "storage", "ext_grid")
+    own_power_flow = confirmation.Runpp
     absent: ClassVar = options.ABSENT
 
     def table(self, component: str) -> pd.DataFrame:
@@ -239,21 +240,6 @@ class Pandapower(Toolbox):
         table = self.network.bus
         points = [_point(geo) for geo in table.get("geo", [None] * len(table))]
         return pd.DataFrame(points, table.index, ["x", "y"], dtype=float)
-
-    def own_voltages(
-        self,
-        tables: Tables,
-        snapshots: Any,
-        dispatch: Series,
-        position: int,
-        run_control: bool,
-        outage: Element | None = None,
-        tie: Element | None = None,
-    ) -> Floats | None:
-        run = control.is_run(self.network, run_control)
-        return confirmation.voltages(
-            self.network, tables, snapshots, dispatch, position, run, outage, tie
-        )
 
 
 def _with_tap_tables(rows: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:

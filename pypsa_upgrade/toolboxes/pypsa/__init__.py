@@ -24,6 +24,7 @@ from pypsa_upgrade.toolboxes.line_types import line_type_suits
 from pypsa_upgrade.toolboxes.marks import IDENTITY, is_stored
 from pypsa_upgrade.toolboxes.pypsa import devices, options, outages, periods, reader, voltage_limits
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, ONE_PORTS
+from pypsa_upgrade.toolboxes.pypsa.confirmation import Pf
 from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch, Stage
 from pypsa_upgrade.toolboxes.pypsa.equipment import PyPSAEquipment
 from pypsa_upgrade.toolboxes.reading import read_all
@@ -53,6 +54,7 @@ class PyPSA(Toolbox):
     upgradable, devices = (*BRANCHES, *ONE_PORTS), tuple(ONE_PORTS)
     branches = typed = can_fail = tuple(BRANCHES)
     units = ("Generator", "StorageUnit")
+    own_power_flow = Pf
 
     def __init__(self, network: pypsa.Network) -> None:
         super().__init__(network)
