@@ -86,9 +86,7 @@ class Search:
 
     def set_aside(self, built: Bools, cases: Cases) -> None:
         """Take a plan out of the master, to be bounded by a subproblem on these cases."""
-        if cases and not self.study.modelled:  # the toolbox itself has found no solution
-            self.master.exclude(built)
-        elif built.tobytes() not in self.subproblems:
+        if built.tobytes() not in self.subproblems:
             subproblem = Subproblem(self.problem, built, cases, self.progress.proven)
             self.subproblems[built.tobytes()] = subproblem
             self.master.exclude(built)
