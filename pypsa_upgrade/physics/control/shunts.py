@@ -14,6 +14,8 @@ from pypsa_upgrade.physics.states import Alternatives, State
 
 @dataclass(frozen=True, eq=False)
 class SteppedShunt(Law):
+    """Its state is the step, and then the one by which it judges whether it is at an end stop."""
+
     element: Element
     node: int
     sensor: int
@@ -23,16 +25,17 @@ class SteppedShunt(Law):
     first: int  # the step that the controller starts from
     highest: int
     increment: int
+    remembered: float  # the step that it believes in until it first acts
 
     def start(self, circuit: LoopCircuit, rows: Ints) -> Floats:
-        return np.full((len(rows), 1), float(self.first))
+        return np.tile([float(self.first), self.remembered], (len(rows), 1))
 
     def step(self, circuit: LoopCircuit, rows: Ints, voltage: Complexes) -> tuple[Bools, Floats]:
-        step, v = circuit.state[self][rows, 0], sensed(circuit, voltage, self.sensor)
-        low, high = self._resting_band(step)
+        (step, believed), v = circuit.state[self][rows].T, sensed(circuit, voltage, self.sensor)
+        low, high = self._resting_band(believed)
         wish = np.sign(self.per_step.imag) * (1.0 * (v > self.band[1]) - (v <= self.band[0]))
         moved = np.clip(step + wish * self.increment, 0, self.highest)
-        return (low < v) & (v < high), moved[:, None]
+        return (low < v) & (v < high), np.column_stack([moved, moved])
 
     def _resting_band(self, step: Floats) -> tuple[Floats, Floats]:
         ends = step == 0, step == self.highest
@@ -44,9 +47,12 @@ class SteppedShunt(Law):
 
     def alternatives(self, row: int) -> Iterator[Alternatives]:
         steps = np.union1d(np.arange(self.highest + 1), [self.first])
+        lows, highs = self._resting_band(steps)
+        unmoved = self._resting_band(np.where(steps == self.first, self.remembered, steps))
+        lows, highs = np.minimum(lows, unmoved[0]), np.maximum(highs, unmoved[1])
         states = [
             State(self.gate, shunt=(step - self.stored) * self.per_step, band=(low, high))
-            for step, low, high in zip(steps, *self._resting_band(steps), strict=True)
+            for step, low, high in zip(steps, lows, highs, strict=True)
         ]
         yield Alternatives(self.node, self.sensor, [State(self.gate.opposite), *states])
 

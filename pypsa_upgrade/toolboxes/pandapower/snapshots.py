@@ -12,7 +12,7 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes import references
 from pypsa_upgrade.toolboxes.editing import assign
-from pypsa_upgrade.toolboxes.pandapower import profiles
+from pypsa_upgrade.toolboxes.pandapower import memory, profiles
 
 OPF_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
 LOADING_LIMITS = ["max_loading_percent", "max_loading_percent_nminus1"]
@@ -35,7 +35,8 @@ class Snapshots:
     """Checked load cases, all in the same row order."""
 
     def __init__(self, net: Any, given: Any) -> None:
-        if not isinstance(given, Mapping):
+        self.are_time_steps = not isinstance(given, Mapping)
+        if self.are_time_steps:
             given = profiles.read(net, given)
         frames = {key: frame for key, frame in given.items() if np.size(frame)}
         refuse("Bad snapshots", (p for item in frames.items() for p in _problems(net, *item)))
@@ -98,6 +99,7 @@ def at_snapshot(net: Any, series: Series, position: int) -> Any:
             if column not in table:
                 table[column] = np.nan
             assign(table, frame.columns, column, frame.iloc[position].to_numpy())
+    net.controller = memory.reminded(net, series)
     return net
 
 

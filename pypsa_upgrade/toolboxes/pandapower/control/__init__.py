@@ -5,7 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from pandapower.control import DERController, DiscreteShuntController
 
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.physics.control.foreign import ForeignControls
@@ -13,6 +15,8 @@ from pypsa_upgrade.physics.control.loop import Controls
 from pypsa_upgrade.physics.control.taps import TapLaw
 from pypsa_upgrade.physics.grid import TODAY, Grid
 from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.pandapower import memory
+from pypsa_upgrade.toolboxes.pandapower.control import lost
 from pypsa_upgrade.toolboxes.pandapower.control.laws import NotModelled, Reader
 from pypsa_upgrade.toolboxes.pandapower.control.running import Runner, acting
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
@@ -38,6 +42,8 @@ def controlled(
     toolbox: Toolbox, grids: list[Grid], candidates: pd.DataFrame, cases: Snapshots
 ) -> list[Grid]:
     readers = [Reader(toolbox.network, candidates, cases, grid) for grid in grids]
+    lost.vet(toolbox.network, dict.fromkeys(own for reader in readers for own in reader.gates))
+    _warn_of_memory(toolbox.network, cases)
     try:
         found = [Controls(reader.gates, reader.laws()) for reader in readers]
         _warn_of_idle_taps(found[0], grids[0], candidates)
@@ -53,6 +59,33 @@ def controlled(
             for reader, grid in zip(readers, grids, strict=True)
         ]
     return [replace(g, controls=c if c.gates else None) for g, c in zip(grids, found, strict=True)]
+
+
+def _warn_of_memory(net: Any, cases: Snapshots) -> None:
+    overriding = memory.overriding(net, cases.series)
+    for label, own in net.controller.object[net.controller.in_service.astype(bool)].items():
+        if label in overriding:
+            logger.warning(
+                "As in runpp, controller %s gives %s %s the power that run_timeseries has left in "
+                "its p_series_mw, which may be 0, and not the table's. Delete that attribute, or "
+                "give the power in the snapshots.",
+                *(label, own.element, listed(overriding[label], 3)),
+            )
+        elif isinstance(own, DERController) and own.p_profile is None and cases.are_time_steps:
+            if np.isin(own.element_index, list(cases.series.get((own.element, "p_mw"), []))).any():
+                logger.warning(
+                    "The units of controller %s follow their ConstControl here. run_timeseries "
+                    "would hold them at one power, unless that controller has the p_profile.",
+                    label,
+                )
+        elif isinstance(own, DiscreteShuntController) and not own.reset_at_init:
+            shunt = net.shunt.reindex([own.shunt_index]).iloc[0]
+            if (own.step, getattr(own, "step_max", shunt.max_step)) != (shunt.step, shunt.max_step):
+                logger.warning(
+                    "As in runpp, controller %s goes by the step and max_step that it remembers "
+                    "of shunt %s, not the table's. Create it anew to change that.",
+                    *(label, own.shunt_index),
+                )
 
 
 def _warn_of_idle_taps(controls: Controls, grid: Grid, candidates: pd.DataFrame) -> None:

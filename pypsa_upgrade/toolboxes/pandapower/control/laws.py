@@ -15,7 +15,7 @@ from pypsa_upgrade.physics.control.shunts import SteppedShunt
 from pypsa_upgrade.physics.control.taps import Compounding, ContinuousTap, DiscreteTap, TapLaw
 from pypsa_upgrade.physics.grid import TODAY, Element, Grid
 from pypsa_upgrade.physics.states import Gate
-from pypsa_upgrade.toolboxes.pandapower import options
+from pypsa_upgrade.toolboxes.pandapower import memory, options
 from pypsa_upgrade.toolboxes.pandapower.control.changers import WINDINGS, changer_of, unlike_a_ratio
 from pypsa_upgrade.toolboxes.pandapower.control.running import acting
 from pypsa_upgrade.toolboxes.pandapower.reactive_limits import may_be_clipped
@@ -39,6 +39,7 @@ class Reader:
         own = (Element("controller", name) for name in net.controller.index[acting(net)].tolist())
         self.gates = {element: gate for element in own if (gate := self._gate(element)).possible}
         self._claimed: set[Hashable] = set()
+        self._overriding = memory.overriding(net, cases.series)
 
     def laws(self) -> list[Law]:
         table = self.net.controller.loc[[element.name for element in self.gates]]
@@ -58,7 +59,6 @@ class Reader:
         ):
             own, self._name = table.object[name], Element("controller", name)
             self._require(type(own) in readers, f"is a {type(own).__name__}")
-            self._require(table.initial_run[name], "starts without a power flow")
             self._require(np.size(table.level[name]) == 1, "is on several levels")
             self._found[name] = list(readers[type(own)](own, self.gates[self._name]))
         return [law for name in table.index[np.argsort(table.order)] for law in self._found[name]]
@@ -100,7 +100,6 @@ class Reader:
 
     def _taps(self, own: Any, gate: Gate) -> Iterator[Law]:
         table, names = self.net[own.element], np.atleast_1d(own.element_index).tolist()
-        self._require(np.isin(names, table.index).all(), f"names a {own.element} that is gone")
         self._require(getattr(own, "check_tap_bounds", True), "ignores its end stops")
         buses = table.loc[names, f"{own.side}_bus"]
         at_slack = buses.isin(self.net.ext_grid.bus[self.net.ext_grid.in_service])
@@ -138,7 +137,7 @@ class Reader:
         return branch, changers
 
     def _compounding(self, own: Any, gate: Gate) -> Iterator[Law]:
-        curve = self.net.characteristic.object.get(own.characteristic_index)
+        curve = self.net.characteristic.object[own.characteristic_index]
         self._require(type(curve) is control.Characteristic, "has no piecewise linear curve")
         quantity, _, rest = own.input_variable.partition("_")
         side, laws = rest.partition("_")[0], self._found.get(own.output_element_index, [])
@@ -146,6 +145,9 @@ class Reader:
         self._require(len(laws) == 1, "steers no single tap changer")
         tap, steered = laws[0], self.net.controller.object[own.output_element_index]
         self._require(steered.vm_set_pu is not None, "steers a controller without a set point")
+        read = own.input_element, *np.ravel(own.input_element_index)
+        moved = f"res_{steered.element}", *np.ravel(steered.element_index)
+        self._require(read == moved, "reads another transformer than it steers")
         assert isinstance(tap, TapLaw)
         self._claim(tap.controller)
         branches = self._branches(tap.element)
@@ -162,12 +164,12 @@ class Reader:
         )
 
     def _shunt(self, own: Any, gate: Gate) -> Iterator[Law]:
-        self._require(own.shunt_index in self.net.shunt.index, "names a shunt that is gone")
         self._claim(element := Element("shunt", own.shunt_index))
         row, built = self.net.shunt.loc[own.shunt_index], self._gate(element)
         if not built.possible:
             return
         self._require(own.check_step_bounds, "ignores its end stops")
+        self._require(own.step_min == 0, "stops short of step 0")
         self._require(row.get("step_dependency_table") not in (True,), "follows a table of steps")
         self._require(row.step % 1 == own.increment % 1 == 0, "takes part steps")
         simple = self._changed(element) <= {"in_service"} and ALWAYS in (gate, built)
@@ -183,6 +185,7 @@ class Reader:
             per_step=complex(row.p_mw, row.q_mvar) * rated,
             stored=int(row.step),
             first=0 if own.reset_at_init else int(row.step),
+            remembered=0 if own.reset_at_init else float(own.step),
             highest=int(own.step_max),
             increment=int(own.increment),
         )
@@ -192,11 +195,11 @@ class Reader:
         self._require(kind in DEMAND_SIGN, f"controls a {kind}")
         at = net[kind].index.get_indexer(names)
         buses, size = net[kind].bus.to_numpy()[at], np.asarray(own.sn_mva, float)
-        self._require((at >= 0).all() and (buses == own.bus).all(), f"has lost a {kind}")
+        self._require((buses == own.bus).all(), f"watches a bus that its {kind} has left")
         self._require((size > 0).all(), f"has a {kind} without sn_mva")
         self._require(own.pqv_area is None and np.isnan(own.saturate_sn_mva).all(), "saturates")
         self._require(own.damping_coef >= 1, "overshoots")
-        self._require(not hasattr(own, "p_series_mw"), "keeps the power of a time series")
+        self._require(self._name.name not in self._overriding, "remembers another power")
         dependent = net.load.filter(regex="^const_").fillna(0).any(axis=1) & net.load.in_service
         mixed = np.isin(self._node(buses), self._node(net.load.bus[dependent])).any()
         self._require(not mixed, "acts at a bus with voltage-dependent load")

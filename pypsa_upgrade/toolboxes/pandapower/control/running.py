@@ -45,6 +45,7 @@ def detached(net: Any) -> Any:
     net.controller["object"] = pd.Series(
         copy.deepcopy(net.controller.object.tolist()), net.controller.index, object
     )
+    net.controller["initial_run"] = True  # else they would judge the results of an earlier run
     net.user_pf_options = physical_options(net)
     return net
 
