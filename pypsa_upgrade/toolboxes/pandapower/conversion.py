@@ -24,10 +24,9 @@ UNSUPPORTED_OPTIONS = ["enforce_p_lims", "tdpf"]
 # These are read from the tables, and followed as runpp's Newton method applies them.
 NEWTON_OPTIONS = ["enforce_q_lims", "distributed_slack"]
 # These only steer how runpp reaches its solution.
-NUMERICAL_OPTIONS = [
-    *["init", "init_vm_pu", "init_va_degree", "check_connectivity", "numba", "lightsim2grid"],
-    *["algorithm", "recycle", "tolerance_mva", "max_iteration", "only_v_results"],
-]
+STEERING = ["init", "init_vm_pu", "init_va_degree", "algorithm", "tolerance_mva", "max_iteration"]
+SHORTCUTS = ["check_connectivity", "numba", "lightsim2grid", "recycle", "only_v_results"]
+NUMERICAL_OPTIONS = [*STEERING, *SHORTCUTS]
 
 
 class Converted(NamedTuple):

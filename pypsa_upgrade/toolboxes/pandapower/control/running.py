@@ -1,6 +1,7 @@
 """One case at a time in `runpp(run_control=True)`."""
 
 import copy
+import traceback
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,22 @@ import pandapower
 import pandas as pd
 from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConverged
 from pandapower.control import ConstControl
+from pandapower.control.basic_controller import BasicCtrl
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.control.foreign import Run
 from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.toolboxes.base import Toolbox
-from pypsa_upgrade.toolboxes.pandapower.conversion import physical_options
+from pypsa_upgrade.toolboxes.pandapower.conversion import STEERING, physical_options
+from pypsa_upgrade.toolboxes.pandapower.options import WINDINGS
 from pypsa_upgrade.toolboxes.pandapower.outages import struck
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 from pypsa_upgrade.toolboxes.reading import renamed
 
 UNSOLVED = pandapower.LoadflowNotConverged, NetCalculationNotConverged
+STEPS = 50  # with voltage-dependent loads, runpp converges only linearly
+ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv")}
 SETTINGS = {
     **dict.fromkeys(["trafo", "trafo3w"], ("tap_pos",)),
     **dict.fromkeys(["sgen", "load", "storage"], ("p_mw", "q_mvar")),
@@ -54,6 +59,7 @@ class Runner:
     def __init__(self, toolbox: Toolbox, candidates: pd.DataFrame, cases: Snapshots) -> None:
         view, self.candidates = toolbox.with_new_branches(candidates)
         self.toolbox, self.cases = type(toolbox)(detached(view.network)), cases
+        self._attempts = _attempts(toolbox.network)
         self._rows = renamed(candidates, self.candidates)
         self._last: tuple[bytes, Any] = b"none", None
 
@@ -61,27 +67,26 @@ class Runner:
         """`snapshots` are the grid's as it was read; a study of several periods renumbers them."""
         before = at_snapshot(self._upgraded(built), self.cases.series, snapshots[row])
         before = struck(before, *(e and self._rows.get(e, e) for e in (grid.outage, grid.tie)))
-        net, restless = detached(before), list[Any]()
-        tolerance = 1e-8 / max(net.sn_mva, 1)
         try:
-            pandapower.runpp(net, run_control=True, tolerance_mva=tolerance, numba=False)
-        except ControllerNotConverged:
-            running = net.controller.object[net.controller.in_service]
-            restless = [
-                n for n, own in running.items() if not own.is_converged(net)
-            ] or running.index
+            net, restless = _solved(before, self._attempts)
         except Exception as error:  # a user's controller may raise anything
-            if not (built.any() or isinstance(error, UNSOLVED)):
-                raise UpgradeError(f"The controllers fail in runpp itself: {error!r}") from error
+            if not (built.any() or grid.tie or isinstance(error, UNSOLVED)):
+                raise UpgradeError(f"runpp itself fails{_culprit(error)}: {error!r}") from error
             blank = np.full(len(grid.branches), np.nan)
-            return Run(np.full(len(net.bus), np.nan), blank, blank, {}, [])
+            return Run(np.full(len(before.bus), np.nan), blank, blank, {}, [])
         for table, column in TOPOLOGY.items():
             if not np.array_equal(net[table][column], before[table][column]):
                 raise UpgradeError(f"A controller changes {table}.{column}, which is not supported")
         buses = net.res_bus.loc[net.bus.index]
+        branches = [self._rows.get(branch, branch) for branch in grid.branches]
+        loading, current = _flows(net, branches)
+        if grid.apparent.any():
+            share = _apparent_powers(net, branches) / grid.variants.rating[grid.chosen(built)]
+            loading = np.where(grid.apparent, share.max(axis=1), loading)
         return Run(
             (buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))).to_numpy(),
-            *_flows(net, [self._rows.get(branch, branch) for branch in grid.branches]),
+            loading,
+            current,
             _settings(before, net),
             [Element("controller", name) for name in restless],
         )
@@ -93,6 +98,53 @@ class Runner:
             net.update(self.toolbox.upgraded_tables(self.candidates[built]))
             self._last = built.tobytes(), net
         return net
+
+
+def _attempts(net: Any) -> list[dict[str, Any]]:
+    """Options for `runpp`: the most exact first, and then those with which the user gets there."""
+    # Despite its name, runpp takes the tolerance per unit of sn_mva.
+    usual = {"tolerance_mva": 1e-8, "max_iteration": STEPS}
+    exact = usual | {"tolerance_mva": 1e-8 / max(net.sn_mva, 1)}
+    own = {key: value for key, value in net.user_pf_options.items() if key in STEERING}
+    return list({repr(options): options for options in (exact, exact | own, usual | own)}.values())
+
+
+def _solved(before: Any, attempts: list[dict[str, Any]]) -> tuple[Any, list[Any]]:
+    """A solved copy, and its controllers that have found no rest."""
+    for options in attempts:
+        net = detached(before)
+        net.user_pf_options |= options
+        try:
+            pandapower.runpp(net, run_control=True, numba=False)
+        except ControllerNotConverged:
+            running = net.controller.object[net.controller.in_service]
+            restless = [name for name, own in running.items() if not own.is_converged(net)]
+            return net, restless or running.index.tolist()
+        except UNSOLVED:
+            continue
+        return net, []
+    raise pandapower.LoadflowNotConverged
+
+
+def _culprit(error: Exception) -> str:
+    callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+    return next((f" in controller {c.index}" for c in callers if isinstance(c, BasicCtrl)), "")
+
+
+def _apparent_powers(net: Any, branches: list[Element]) -> Floats:
+    """[branch, end]; NaN where it has no rating, and 0 at a star point."""
+
+    def at(component: str, side: str) -> pd.Series:
+        results = net[f"res_{component}"]
+        return np.hypot(results[f"p_{side}_mw"], results[f"q_{side}_mvar"])
+
+    ends: dict[Element, list[tuple[float, float]]] = {}  # a pair for each winding
+    for component, sides in ENDS.items():
+        for name, *pair in pd.concat([at(component, s) for s in sides], axis=1).itertuples():
+            ends[Element(component, name)] = [tuple(pair)]
+    for name, hv, mv, lv in pd.concat([at("trafo3w", s) for s in WINDINGS], axis=1).itertuples():
+        ends[Element("trafo3w", name)] = [(hv, 0), (0, mv), (0, lv)]
+    return np.array([ends[b].pop(0) if b in ends else (np.nan, np.nan) for b in branches], float)
 
 
 def _flows(net: Any, branches: list[Element]) -> tuple[Floats, Floats]:
