@@ -37,6 +37,7 @@ def pytest_addoption(parser):
     soak.addoption("--studies", type=int, default=20, help="how many")
     soak.addoption("--first-seed", type=int, default=0, help="the seed of the first")
     soak.addoption("--truth-folder", help="where to keep their truth; pytest's cache by default")
+    soak.addoption("--truth-only", action="store_true", help="find and keep it, and plan nothing")
 
 
 def pytest_collection_modifyitems(config, items):

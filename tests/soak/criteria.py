@@ -1,0 +1,67 @@
+"""The outages and rules of a study, chosen with its target plan in mind."""
+
+import plans
+import wiring
+from traits.units import plants_of
+
+EMERGENCY_PERCENT = 120
+MOST_OUTAGES = 9  # beyond it, "n-1" makes the truth too dear
+
+
+def choose_outages(sketch, target, every_branch):
+    """Some in which the target keeps up supply, or with `every_branch` now and then "n-1"."""
+    scope, tables, chosen = sketch.scope, sketch.tables, []
+    states = [sketch.changes(labels) for _, labels in plans.stages(sketch, target)]
+
+    def is_met(outage):
+        return all(wiring.ways_to_meet(sketch, state, outage) for state in states)
+
+    def choose(outages, most):
+        chosen.extend(sketch.some([own for own in outages if is_met(own)], most))
+
+    stations = [("trafo", at) for at in range(len(tables["trafo"]))]
+    if "resupply" in sketch.traits:
+        scope["resupply"] = True
+        sources = [("ext_grid", 0)] * ("second substation" in sketch.traits)
+        lines = sorted({("line", line) for _, loop in sketch.rings for line in loop})
+        choose(lines + stations + sources, 3)
+    if "outages" in sketch.traits:
+        choose([("line", at) for at in range(len(tables["line"]))] + stations, 2)
+    if "unit outages" in sketch.traits:
+        units = [("gen", at) for at, row in enumerate(tables["gen"]) if row["bus"] < sketch.size]
+        choose(units + [("sgen", at) for at in plants_of(sketch)], 2)
+    if not chosen:
+        scope.pop("resupply", None)
+        return
+    scope["outages"] = "n-1"
+    every = wiring.outages(sketch)
+    fits = every_branch and "unit outages" not in sketch.traits and 0 < len(every) <= MOST_OUTAGES
+    if not (fits and all(map(is_met, every)) and sketch.chance(0.5)):
+        scope["outages"] = list(dict.fromkeys(chosen))
+    if sketch.chance(0.4):
+        scope["outage_loading_percent"] = EMERGENCY_PERCENT
+    if sketch.chance(0.5):
+        at = sketch.integer(len(sketch.periods[min(sketch.periods)]))
+        scope["outage_snapshots"] = [snapshots[at] for snapshots in sketch.periods.values()]
+
+
+def choose_rules(sketch, target, may_exclude_it):
+    count, rules = len(sketch.options), []
+    if len(sketch.periods) > 1 and sketch.chance(0.5):
+        year = sketch.pick(*sketch.periods)
+        spent = plans.cost(sketch, [label for label in target if target[label] == year])
+        rules.append(("budget", {"amount": spent * sketch.pick(1.001, 1.3), "period": year}))
+    for _ in range(sketch.integer(1, 4) if "rules" in sketch.traits and count > 2 else 0):
+        labels = sketch.distinct(count, 3)
+        rules.append(
+            sketch.pick(
+                ("budget", {"amount": plans.cost(sketch, target) * sketch.uniform(0.6, 1.1)}),
+                ("budget", {"amount": 1.001 * plans.cost(sketch, labels[:2]), "labels": labels}),
+                ("at_most", {"count": 1, "labels": labels}),
+                ("requires", {"label": labels[0], "required": labels[1]}),
+                ("together", {"labels": labels[:2]}),
+            )
+        )
+    sketch.rules += [
+        rule for rule in rules if may_exclude_it or plans.obeys(sketch, target, [rule])
+    ]

@@ -1,0 +1,114 @@
+"""Whether a plan holds, by the toolbox's own power flow. No planning code is used."""
+
+import numpy as np
+import plans
+import wiring
+from judges import TOLERANCE
+
+ROUNDING = 2e-7  # a plan so near the tolerance may be called either sound or not
+SIDES = {"v_drop_max": -1, "v_rise_max": 1}
+NO_BAND = (np.inf, -np.inf)
+
+
+class Judge:
+    def __init__(self, sketch, bench):
+        self.sketch, self.bench = sketch, bench
+        self._wired, self._excesses, self._readings = {}, {}, {}
+
+    def is_wired(self, plan):
+        for _, labels in plans.stages(self.sketch, plan):
+            if labels not in self._wired:
+                self._wired[labels] = wiring.is_allowed(self.sketch, self.sketch.changes(labels))
+            if not self._wired[labels]:
+                return False
+        return True
+
+    def excess(self, plan, next_plans=()):
+        """The worst excess over any limit, up to the first case that surely fails.
+
+        `next_plans` are likely to be asked for, and share its power flows.
+        """
+        if not self.is_wired(plan):
+            return np.inf
+        stages = plans.stages(self.sketch, plan)
+        for at, stage in enumerate(stages):
+            known = max(self._excesses.get(own, -np.inf) for own in stages)
+            if stage not in self._excesses and known <= TOLERANCE + ROUNDING:
+                others = (plans.stages(self.sketch, p)[at] for p in next_plans if self.is_wired(p))
+                self._measure(stage[0], dict.fromkeys([stage, *others]))
+        return max(self._excesses.get(stage, -np.inf) for stage in stages)
+
+    def snapshots(self, year, outage):
+        """Those in which the outage must be met, or the intact grid hold."""
+        every = self.sketch.periods[year]
+        named = self.sketch.scope.get("outage_snapshots", every) if outage else every
+        return [snapshot for snapshot in every if snapshot in named]
+
+    def readings(self, cases):
+        """As the bench's, but with lines in kA of today's `max_i_ka`, so as to outlast that."""
+        keys = [(repr(sorted(changes.items())), snapshot) for changes, snapshot in cases]
+        if new := {k: case for k, case in zip(keys, cases, strict=True) if k not in self._readings}:
+            found = self.bench.readings(list(new.values()))
+            self._readings.update(zip(new, map(self._in_kiloamperes, found), strict=True))
+        return [self._readings[key] for key in keys]
+
+    def operated(self, plan, set_points):
+        """The worst excess and the objective of a plan with this dispatch."""
+        if not self.is_wired(plan):
+            return np.inf, np.inf
+        reading, of_units, cost = self.bench.operation(self.sketch.changes(plan) | set_points)
+        excess = self._excess_of(self._in_kiloamperes(reading), 0, None)
+        return max(excess, of_units), cost + plans.cost(self.sketch, plan)
+
+    def _in_kiloamperes(self, reading):
+        rating = self.sketch.column("line", "max_i_ka")
+        return reading and reading | {"line": reading["line"] * rating}
+
+    def _measure(self, year, stages):
+        sketch = self.sketch
+        worst = {stage: -np.inf for stage in stages if stage not in self._excesses}
+        for outage in [None, *wiring.outages(sketch)]:
+            ways = [
+                (stage, state)
+                for stage, excess in worst.items()
+                if excess <= TOLERANCE + ROUNDING
+                for state in wiring.ways_to_meet(sketch, sketch.changes(stage[1]), outage)
+            ]
+            excesses = self._excesses_of([state for _, state in ways], year, outage)
+            for stage in (stage for stage in worst if worst[stage] <= TOLERANCE + ROUNDING):
+                own = (x for (whose, _), x in zip(ways, excesses, strict=True) if whose == stage)
+                worst[stage] = max(worst[stage], min(own, default=np.inf))
+        self._excesses |= worst
+
+    def _excesses_of(self, states, year, outage):
+        worst = np.full(len(states), -np.inf)
+        for snapshot in self.snapshots(year, outage):
+            left = np.flatnonzero(worst <= TOLERANCE + ROUNDING)
+            readings = self.readings([(states[at], snapshot) for at in left])
+            for at, reading in zip(left, readings, strict=True):
+                worst[at] = max(worst[at], self._excess_of(reading, snapshot, outage))
+        return worst.tolist()
+
+    def _excess_of(self, reading, snapshot, outage):
+        if reading is None:
+            return np.inf
+
+        def limit(table, column):
+            return self.sketch.column(table, column, snapshot)
+
+        eased = self.sketch.scope if outage else {}
+        (low, high), vm = eased.get("outage_voltage_band", NO_BAND), reading["bus"]
+        parts = [
+            np.minimum(limit("bus", "min_vm_pu"), low) - vm,
+            vm - np.maximum(limit("bus", "max_vm_pu"), high),
+            np.radians(reading["angle"] - limit("line", "v_ang_max")),
+        ]
+        if "drop and rise" in self.sketch.traits:
+            rise = vm - vm[limit("bus", "v_reference").astype(int)]
+            for (column, side), edge in zip(SIDES.items(), (low, high), strict=True):
+                parts.append(np.minimum(side * rise - limit("bus", column), side * (vm - edge)))
+        least = eased.get("outage_loading_percent", 0)
+        for table in wiring.BRANCHES:
+            share = reading[table] / (limit(table, "max_i_ka") if table == "line" else 1)
+            parts.append(100 * share / np.maximum(limit(table, "max_loading_percent"), least) - 1)
+        return float(np.nanmax(np.concatenate(parts)))

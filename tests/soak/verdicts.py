@@ -1,0 +1,105 @@
+"""Plans a trial in several ways, and holds each verdict against the truth."""
+
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+import plans
+from judge import ROUNDING
+from judges import TOLERANCE
+
+from pypsa_upgrade.search.strategy import bounds_only
+
+GAP = 1e-4
+SECONDS = {"small": 20, "pypsa": 20, "free": 2, "large": 2}
+QCQP_EVERY = 8  # seeds, unless the study has what `method="miqcqp"` refuses
+
+
+class Way(NamedTuple):
+    heuristics: bool = False  # a good plan hides a false bound
+    solver_name: str | None = None
+    method: str = "auto"
+    budget: float = np.inf
+
+    def __str__(self):
+        said = f"{self.method} on {self.solver_name or 'the default solver'}"
+        said += ", heuristics on" if self.heuristics else ", heuristics off"
+        return said + f", budget {self.budget:.9g}" * (self.budget < np.inf)
+
+    def seam(self):
+        if self.heuristics:
+            return nullcontext()
+        return bounds_only(every_method=self.solver_name == "scip" and self.budget == np.inf)
+
+
+def ways_to_plan(trial, seed):
+    """The solvers take turns by seed, so that a thousand studies stay cheap."""
+    first, second = ("highs", "scip") if seed % 2 else ("scip", "highs")
+    # A budget just above the optimum leaves a wrong cut no dearer plan to fall back on.
+    budget = np.inf if trial.best is None else 1.001 * plans.cost(trial.sketch, trial.best)
+    ways = [Way(solver_name=first), Way(heuristics=True), Way(solver_name=second, budget=budget)]
+    refused = {"run_control", "resupply"} & trial.sketch.scope.keys()
+    if seed % QCQP_EVERY == 3 and not refused and trial.sketch.kind in ("small", "pypsa"):
+        limit = budget if seed // QCQP_EVERY % 2 else np.inf
+        ways.append(Way(solver_name="scip", method="miqcqp", budget=limit))
+    return ways
+
+
+def faults_of_proof(trial, plan):
+    """`trial.best` is allowed and holds, so nothing proven may lie above it."""
+    if trial.best is None:
+        return
+    prices = [option.cost for option in trial.sketch.options if option.cost]
+    slack = 1e-6 * max(abs(trial.objective), min(prices, default=1))
+    if plan.status == "infeasible":
+        yield "a plan holds"
+    elif plan.bound > trial.objective + slack:
+        yield "the bound is too high"
+    if plan.status == "optimal" and (
+        plan.objective - GAP * abs(plan.objective) > trial.objective + slack
+    ):
+        yield "a cheaper plan holds"
+
+
+def faults_of_plan(trial, plan, budget):
+    sketch, upgrades = trial.sketch, plan.upgrades.sort_index()
+    years = upgrades.period.tolist() if len(sketch.periods) > 1 else [0] * len(upgrades)
+    built = dict(zip(upgrades.index.tolist(), years, strict=True))
+    if sketch.kind == "free":
+        set_points = {}
+        for (table, column), frame in plan.dispatch.items():
+            for row, value in frame.iloc[0].items():
+                set_points.setdefault((table, row), {})[column] = value
+        (excess, objective), slack = trial.judge.operated(built, set_points), 1e-3
+    else:
+        excess, objective, slack = trial.judge.excess(built), plans.present_value(sketch, built), 0
+    if not plans.obeys(sketch, built, [*sketch.rules, ("budget", {"amount": budget})]):
+        yield f"{built} breaks a rule"
+    if excess > TOLERANCE + ROUNDING:
+        yield f"{built} breaks a limit by {excess:.3g}"
+    elif not np.isclose(plan.objective, objective, 1e-6, slack):
+        yield f"{built} comes to {objective:.9g}"
+
+
+def judged(trial, way):
+    """The outcome of one call, and what to say about it."""
+    seconds = SECONDS[trial.sketch.kind]
+    settings = {"method": way.method, "solver_name": way.solver_name, "mip_gap": GAP}
+    try:
+        network, scope = trial.posed()
+        if way.budget < np.inf:
+            network.upgrade.add_budget(way.budget)
+        with way.seam():
+            plan = network.upgrade.optimize(**scope, **settings, time_limit=seconds)
+    except Exception as error:  # the study's other calls are still of interest
+        return "error", repr(error)
+    faults = [*faults_of_proof(trial, plan)]
+    faults += faults_of_plan(trial, plan, way.budget) if plan.holds else []
+    verdict = f"{plan.status} at {plan.objective:.9g} with bound {plan.bound:.9g}"
+    if faults:
+        return "false", f"{verdict}, but {' and '.join(faults)}"
+    if plan.status in ("optimal", "infeasible"):
+        return "proven", verdict
+    if plan.seconds > 0.9 * seconds:
+        return "out of time", verdict
+    return "open under free dispatch" if trial.sketch.kind == "free" else "unproven", verdict
