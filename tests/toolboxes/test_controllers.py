@@ -86,6 +86,29 @@ def test_tap_that_hunts_does_not_hold_and_is_named(pp):
     assert net.upgrade.optimize(snapshots, run_control=True).status == "infeasible"
 
 
+@pytest.mark.parametrize(
+    ("kind", "aim", "broken"),
+    [("ContinuousTapControl", [1.02], ["control"]), ("DiscreteTapControl", [1.01, 1.04], [])],
+)
+def test_controller_of_two_transformers_goes_on_moving_the_one_that_is_out(pp, kind, aim, broken):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [110, 20, 20], min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0)
+    for busbar in (1, 2):
+        pp.create_transformer(net, 0, busbar, "25 MVA 110/20 kV")
+    pp.create_line(net, 1, 2, 2, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pp.create_loads(net, [1, 2], 3, 1)
+    getattr(pp.control, kind)(net, [0, 1], *aim)
+    assert net.upgrade.check(run_control=True, outages=[("trafo", 1)]).limit.tolist() == broken
+    net.trafo.loc[1, "in_service"] = False
+    state = next(settled(net, {}))
+    assert (state is None) == bool(broken)
+    if state is not None:
+        taps = net.upgrade.optimize(run_control=True).controls["trafo", "tap_pos"]
+        assert taps.iloc[0].tolist() == state.trafo.tap_pos.tolist()
+        assert state.trafo.tap_pos[1] != 0
+
+
 @pytest.mark.parametrize(("argument", "value"), [("method", "miqcqp"), ("dispatch", "free")])
 def test_what_cannot_run_controllers_is_refused_by_name(pp, argument, value):
     net, snapshots = made(discrete)

@@ -2,7 +2,7 @@
 
 import itertools
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -57,6 +57,8 @@ class TapLaw(Law):
     sensor: int
     changers: dict[int, Changer]  # by variant
     band: tuple[float, float]  # in which it rests
+    # The controller's other branches. While one is in service, it moves even a tap that is out.
+    fellows: tuple[int, ...] = field(default=(), kw_only=True)
 
     def changer(self, circuit: LoopCircuit) -> Changer:
         return self.changers[circuit.chosen[self.branch]]
@@ -66,7 +68,7 @@ class TapLaw(Law):
 
     def step(self, circuit: LoopCircuit, rows: Ints, voltage: Complexes) -> tuple[Bools, Floats]:
         changer, state = self.changer(circuit), circuit.state[self][rows]
-        if not circuit.grid.variants.active[circuit.chosen[self.branch]]:
+        if not circuit.grid.variants.active[circuit.chosen[[self.branch, *self.fellows]]].any():
             return np.ones(len(rows), bool), state
         (position, low, high), v = state.T, sensed(circuit, voltage, self.sensor)
         at_top, at_bottom = changer.stops(position)

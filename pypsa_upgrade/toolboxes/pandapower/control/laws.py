@@ -107,20 +107,29 @@ class Reader:
         discrete = type(own) is control.DiscreteTapControl
         sides = (own.vm_lower_pu, own.vm_upper_pu) if discrete else (own.vm_set_pu,) * 2
         bands = np.broadcast_to(np.column_stack(np.broadcast_arrays(*sides)), (len(names), 2))
-        for name, bus, band in [] if at_slack.all() else zip(names, buses, bands, strict=True):
-            self._claim(element := Element(own.element, name))
-            branch, changers = self._changers(element, own.side, discrete)
+        if at_slack.all():
+            return
+        elements = [Element(own.element, name) for name in names]
+        taps = [self._changers(element, own.side, discrete) for element in elements]
+        for element, bus, band, (branch, changers) in zip(
+            elements, buses, bands, taps, strict=True
+        ):
+            self._claim(element)
+            fellows = tuple(other for other, _ in taps if other != branch)
             place = self._name, gate, element, branch, int(self._node(bus)[0]), changers
             if discrete:
                 fixed = float(np.max(own.vm_delta_pu)) if own.vm_set_pu is None else None
-                yield DiscreteTap(*place, tuple(band), own.tol, fixed)
+                yield DiscreteTap(*place, tuple(band), own.tol, fixed, fellows=fellows)
             else:
-                yield ContinuousTap(*place, tuple(band / [1 + own.tol, 1 - own.tol]), own.tol)
+                resting = tuple(band / [1 + own.tol, 1 - own.tol])
+                yield ContinuousTap(*place, resting, own.tol, fellows=fellows)
 
     def _changers(self, element: Element, side: str, discrete: bool) -> tuple[int, dict]:
         today, variants = self.net[element.component].loc[element.name], self.grid.variants
         rows = {TODAY: today} | dict(self._options(element).iterrows())
         branches, winding = self._branches(element), 0
+        alive = self.net.bus.in_service[today[options.BUSES[element.component]]]
+        self._require(alive.all() or not alive[today[f"{side}_bus"]], f"moves {element} in vain")
         if len(branches) > 1:
             sides = {row.tap_side for row in rows.values()}
             self._require(len(sides) == 1 and sides <= {*WINDINGS}, "has no one tapped winding")
