@@ -152,7 +152,7 @@ def test_profile_that_run_timeseries_would_lose_is_named(caplog):
     control.ConstControl(net, "sgen", "p_mw", 0, "sun", DFData(DAY))
     assert np.ptp(run_day(copy.deepcopy(net))[2]) < 1e-6
     assert np.ptp(net.upgrade.optimize(range(3), run_control=True).voltages_before[2]) > 1e-3
-    assert "controller 0 follow their ConstControl" in caplog.text
+    assert "controller 0 have the power of their table or ConstControl" in caplog.text
 
 
 @pytest.mark.parametrize(("made_at", "left_at"), [(0, 3), (3, 0)])

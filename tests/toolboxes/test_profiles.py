@@ -5,18 +5,17 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
+from controlled_grids import continuous, discrete, station, stepped_shunt
 from grids import chain, pandapower, pandapower_chain, random_study
 from judges import assert_optimum, cheapest
 
 from pypsa_upgrade import UpgradeError
 
 pp = pandapower()
-from pandapower.control import ConstControl, DERController, DiscreteTapControl  # noqa: E402
+from pandapower.control import ConstControl, DERController  # noqa: E402
 from pandapower.control.basic_controller import Controller  # noqa: E402
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries  # noqa: E402
 from pandapower.timeseries.data_source import DataSource  # noqa: E402
-
-from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot  # noqa: E402
 
 DATA = pd.DataFrame({"a": [1.0, 6.0, 3.0, 2.0], "b": [2.0, 5.5, -1.0, 0.5]})
 
@@ -57,6 +56,12 @@ def with_inverter(net, **more):
 def const(net, element, column, labels, names, data=DATA, **more):
     source = data if isinstance(data, DataSource) else DFData(pd.DataFrame(data))
     ConstControl(net, element, column, labels, names, source, **more)
+
+
+def saturating(net, random):
+    discrete(net, random)
+    net.controller, net.sgen["p_mw"] = net.controller[:0], 3.0
+    DERController(net, 0, damping_coef=1)
 
 
 ADDITIONS = {
@@ -136,14 +141,25 @@ def test_profiles_under_free_dispatch():
     assert plans[0].cost == plans[1].cost > 0
 
 
-def test_a_profile_may_move_another_controllers_set_point():
-    net = random_study("pandapower", 1, meshed=False).network
-    DiscreteTapControl(net, 0, 0.99, 1.01)
-    const(net, "controller", "object.vm_upper_pu", 0, "a", 1 + DATA / 100)
-    state = at_snapshot(net, Snapshots(net, range(4)).structural, 1)
-    assert state.controller.object[0].vm_upper_pu == 1.06
-    assert net.controller.object[0].vm_upper_pu == 1.01
-    assert net.upgrade.check().empty
+@pytest.mark.parametrize(
+    ("kind", "attribute", "values"),
+    [
+        (continuous, "vm_set_pu", [0.99, 1.03]),
+        (discrete, "vm_set_pu", [0.98, 1.03]),
+        (stepped_shunt, "vm_set_pu", [0.98, 1.02]),
+        (saturating, "saturate_sn_mva", [4.0, 2.0]),
+    ],
+    ids=["continuous tap", "discrete tap", "shunt", "run by pandapower"],
+)
+def test_a_profile_may_move_another_controllers_set_point(kind, attribute, values):
+    net, _ = station(kind, np.random.default_rng(1))
+    net.controller = net.controller[:1]
+    const(net, "controller", f"object.{attribute}", 0, "a", {"a": values})
+    stored = getattr(net.controller.object[0], attribute)
+    planned = net.upgrade.optimize(range(2), run_control=True).voltages_before
+    assert getattr(net.controller.object[0], attribute) is stored
+    assert abs(planned.diff()).max().max() > 1e-3
+    assert np.allclose(planned, pd.concat(own_voltages(net, [k]) for k in (0, 1)), 0, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -166,6 +182,7 @@ def test_a_profile_may_move_another_controllers_set_point():
         ),
         (lambda net: setattr(Meter(net), "data_source", Ramp()), [0], "time_step of its own"),
         (lambda net: const(net, "controller", "object.scale_factor", 0, "a"), [0], "varies obj"),
+        (lambda net: const(net, "controller", "in_service", 0, "a", DATA > 2), [0], "switches a"),
         (lambda net: net.controller.drop(0, inplace=True), range(2), "no ConstControl in service"),
     ],
 )

@@ -160,6 +160,10 @@ def _values(net: Any, profile: Profile, steps: pd.Index) -> np.ndarray:
         raise UpgradeError(f"sets {profile.element} {listed(unknown)}, which does not exist")
     if profile.column in OWN_SETTINGS:
         raise UpgradeError(f"varies {profile.column} of another profile, which is not supported")
+    if (profile.element, profile.column) == ("controller", "in_service"):
+        raise UpgradeError(
+            f"switches a controller, which run_timeseries ignores; give snapshots as {AS_TABLES}"
+        )
     plain = type(profile.source).get_time_step_value is DFData.get_time_step_value
     values = (_from_frame if plain else _step_by_step)(profile, steps)
     if values.shape[1] not in (1, count):

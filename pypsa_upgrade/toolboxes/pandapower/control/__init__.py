@@ -72,10 +72,13 @@ def _warn_of_memory(net: Any, cases: Snapshots) -> None:
                 *(label, own.element, listed(overriding[label], 3)),
             )
         elif isinstance(own, DERController) and own.p_profile is None and cases.are_time_steps:
-            if np.isin(own.element_index, list(cases.series.get((own.element, "p_mw"), []))).any():
+            at = net[own.element].index.get_indexer(own.element_index)
+            planned = cases.values(net, own.element, "p_mw", np.arange(len(cases.labels)))[:, at]
+            if not np.allclose(planned, np.asarray(own.p_mw, float), atol=own.max_p_error):
                 logger.warning(
-                    "The units of controller %s follow their ConstControl here. run_timeseries "
-                    "would hold them at one power, unless that controller has the p_profile.",
+                    "The units of controller %s have the power of their table or ConstControl "
+                    "here. run_timeseries would hold them at the one that the controller last "
+                    "saw, unless it has a p_profile of its own.",
                     label,
                 )
         elif isinstance(own, DiscreteShuntController) and not own.reset_at_init:

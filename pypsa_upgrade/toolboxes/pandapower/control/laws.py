@@ -77,7 +77,7 @@ class Reader:
         own = table[(table.component == component) & table["name"].isin([name])]
         rows = options.rebuilt(self.net, component, own)
         for (table_name, column), frame in self.cases.structural.items():
-            if table_name == component and name in frame:
+            if table_name == component and name in frame and column in rows:
                 rows[column] = self.net[component].at[name, column]
         return rows
 
