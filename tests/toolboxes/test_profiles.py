@@ -18,6 +18,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries  # noqa: 
 from pandapower.timeseries.data_source import DataSource  # noqa: E402
 
 DATA = pd.DataFrame({"a": [1.0, 6.0, 3.0, 2.0], "b": [2.0, 5.5, -1.0, 0.5]})
+BY_LABEL = pd.Series({1: 0.4, 0: 0.1})
 
 
 class Ramp(DataSource):
@@ -70,6 +71,24 @@ ADDITIONS = {
     "one profile for two": lambda net: const(net, "load", "q_mvar", [0, 1], "b"),
     "a factor each": lambda net: const(
         net, "load", "q_mvar", [1, 0], ["a", "b"], scale_factor=np.array([0.1, 0.4])
+    ),
+    "a Series of factors": lambda net: const(
+        net, "load", "q_mvar", [0, 1], "a", scale_factor=BY_LABEL
+    ),
+    "a Series of ones": lambda net: const(
+        net, "load", "q_mvar", [0, 1], ["a", "b"], scale_factor=BY_LABEL**0
+    ),
+    "a source of Series": lambda net: const(
+        net, "load", "q_mvar", [0, 1], None, Ramp(), scale_factor=BY_LABEL
+    ),
+    "inverters by label": lambda net: DERController(
+        net,
+        pp.create_sgens(net, [1, 2], 0.0, sn_mva=[1.0, 2.0]),
+        data_source=DFData(DATA),
+        p_profile=["a", "b"],
+        profile_scale=BY_LABEL,
+        ts_absolute=False,
+        damping_coef=1,
     ),
     "beside text": lambda net: const(
         net, "load", "q_mvar", 0, "a", DATA.assign(note="x"), scale_factor=0.5
@@ -183,6 +202,16 @@ def test_a_profile_may_move_another_controllers_set_point(kind, attribute, value
         (lambda net: setattr(Meter(net), "data_source", Ramp()), [0], "time_step of its own"),
         (lambda net: const(net, "controller", "object.scale_factor", 0, "a"), [0], "varies obj"),
         (lambda net: const(net, "controller", "in_service", 0, "a", DATA > 2), [0], "switches a"),
+        (
+            lambda net: const(net, "load", "q_mvar", [0, 1], "a", scale_factor=BY_LABEL[:1]),
+            [0],
+            "labels, 1, do not name each of load 0, 1",
+        ),
+        (
+            lambda net: const(net, "load", "q_mvar", [0, 1], ["a", "b"], scale_factor=[1, 2, 3]),
+            [0],
+            "3 factors for 2 profiles",
+        ),
         (lambda net: net.controller.drop(0, inplace=True), range(2), "no ConstControl in service"),
     ],
 )

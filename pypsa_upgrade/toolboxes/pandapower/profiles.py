@@ -21,10 +21,11 @@ OBJECT = "object."  # before an attribute of the objects in a table, such as a s
 KNOWN_STEPS = (BasicCtrl.time_step, ConstControl.time_step, DERController.time_step)
 OWN_SETTINGS = [OBJECT + name for name in ("scale_factor", "profile_scale", "profile_name")]
 AS_TABLES = "a dict {(element, column): DataFrame}"
+Values = np.ndarray | pd.DataFrame  # [step, element]; a frame goes to the elements by label
 
 
 class Profile(NamedTuple):
-    """It sets `max(source[names] * scale * factor, floor)` in a column of some elements."""
+    """It sets `max(source[names] * scale * factors, floor)` in a column of some elements."""
 
     controller: Hashable
     element: str
@@ -33,7 +34,7 @@ class Profile(NamedTuple):
     source: Any
     names: Any
     scale: Any
-    factor: Any = None
+    factors: tuple[Any, ...] = ()
     floor: float = -np.inf
 
 
@@ -113,9 +114,9 @@ def _profiles(net: Any) -> Iterator[Profile]:
                 label, c.element, column, labels, c.data_source, c.profile_name, c.scale_factor
             )
         elif c.p_profile is not None:
-            factor = c.pq_simultaneity_factor * (1 if c.ts_absolute else np.asarray(c.sn_mva))
+            factors = c.pq_simultaneity_factor, 1 if c.ts_absolute else c.sn_mva
             data = c.data_source, c.p_profile, c.profile_scale
-            yield Profile(label, c.element, "p_mw", labels, *data, factor, floor=0.0)
+            yield Profile(label, c.element, "p_mw", labels, *data, factors, floor=0.0)
 
 
 def _steps(given: Any) -> pd.Index:
@@ -166,14 +167,33 @@ def _values(net: Any, profile: Profile, steps: pd.Index) -> np.ndarray:
         )
     plain = type(profile.source).get_time_step_value is DFData.get_time_step_value
     values = (_from_frame if plain else _step_by_step)(profile, steps)
-    if values.shape[1] not in (1, count):
+    for factor in profile.factors:
+        values = _scaled(values, factor)
+    if isinstance(values, pd.DataFrame) and not profile.column.startswith(OBJECT):
+        if values.columns.has_duplicates or not profile.labels.isin(values.columns).all():
+            raise UpgradeError(
+                f"has a Series whose labels, {listed(values.columns, 3)}, do not name each of "
+                f"{profile.element} {listed(profile.labels, 3)} once"
+            )
+        values = values[profile.labels]
+    if (values := np.asarray(values)).shape[1] not in (1, count):
         raise UpgradeError(f"has {values.shape[1]} profiles for {count} elements")
-    if profile.factor is not None:
-        values = np.maximum(values * profile.factor, profile.floor)
+    if profile.floor > -np.inf:
+        values = np.maximum(values, profile.floor)
     return np.broadcast_to(values, (len(steps), count))
 
 
-def _from_frame(profile: Profile, steps: pd.Index) -> np.ndarray:
+def _scaled(values: Values, factor: Any) -> Values:
+    """As pandas multiplies each step: a Series lends its labels to values that have none."""
+    if isinstance(factor, pd.Series) and isinstance(values, pd.DataFrame):
+        return values * factor
+    if np.size(factor) > 1 and values.shape[1] not in (1, np.size(factor)):
+        raise UpgradeError(f"has {np.size(factor)} factors for {values.shape[1]} profiles")
+    product = values * np.asarray(factor)
+    return pd.DataFrame(product, columns=factor.index) if isinstance(factor, pd.Series) else product
+
+
+def _from_frame(profile: Profile, steps: pd.Index) -> Values:
     frame = profile.source.df
     names = list(profile.names) if pd.api.types.is_list_like(profile.names) else [profile.names]
     if isinstance(profile.names, tuple) and profile.names in frame.columns:
@@ -186,11 +206,11 @@ def _from_frame(profile: Profile, steps: pd.Index) -> np.ndarray:
     if (rows < 0).any():
         raise UpgradeError(f"has no time step {listed(map(repr, steps[rows < 0].tolist()), 5)}")
     values = frame[names].to_numpy()[rows]
-    if np.all(np.equal(profile.scale, 1)):
+    if np.isscalar(profile.scale) and profile.scale == 1:
         return values
     first = profile.source.get_time_step_value(frame.index[rows[0]], profile.names)
     if np.asarray(first).dtype.kind in "iuf":
-        return values * np.asarray(profile.scale)
+        return _scaled(values, profile.scale)
     logger.warning(
         "As in run_timeseries, controller %s does not scale data that are not all numbers.",
         profile.controller,
@@ -198,7 +218,7 @@ def _from_frame(profile: Profile, steps: pd.Index) -> np.ndarray:
     return values
 
 
-def _step_by_step(profile: Profile, steps: pd.Index) -> np.ndarray:
+def _step_by_step(profile: Profile, steps: pd.Index) -> Values:
     source, values = _own_copy(profile.source), []
     for step in steps.tolist():
         try:
@@ -209,10 +229,10 @@ def _step_by_step(profile: Profile, steps: pd.Index) -> np.ndarray:
             raise UpgradeError(f"has no time step {step!r}: its data raise {error!r}") from error
         if value is None:
             raise UpgradeError(f"has no value in time step {step!r}")
-        values.append(np.array(value, ndmin=1))
+        values.append(value.copy() if isinstance(value, pd.Series) else np.array(value, ndmin=1))
         if values[-1].shape != values[0].shape:
             raise UpgradeError(f"changes its number of values in time step {step!r}")
-    return np.array(values)
+    return pd.DataFrame(values) if isinstance(values[0], pd.Series) else np.array(values)
 
 
 def _own_copy(source: Any) -> Any:
