@@ -61,8 +61,7 @@ def define_upgrades(
     refuse("Bad rule", (f"a budget is for {year}, which is no period here" for year in unknown))
     if candidates.empty:
         return np.zeros((0, 1), int)
-    name = candidates.index.name
-    labels = candidates.index.rename(name if name and name != years.name else "candidate")
+    labels = candidates.index.rename(candidates.index.name or "candidate")
     cost = xr.DataArray(price := candidates.cost.to_numpy(), [labels])
     cost = cost if discount is None else cost * xr.DataArray(discount.to_numpy(), [years])
     variable = model.add_variables(coords=list(cost.indexes.values()), name=BUILD, binary=True)

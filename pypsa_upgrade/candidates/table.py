@@ -16,6 +16,8 @@ from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.editing import ENDS, KEYS
 
 SUBJECT = "Bad candidates"
+# An index of such a name would be taken for that column, or for that dimension of the model.
+TAKEN = [*KEYS, "snapshot", "timestep", "period", "stage"]
 
 
 class Checked(NamedTuple):
@@ -98,7 +100,7 @@ def _note(cell: Any) -> Any:
 
 def _labels(index: pd.Index) -> pd.Index:
     """Labels are whole numbers or text, which every file format keeps as they are."""
-    name = index.name if isinstance(index.name, str) else None
+    name = index.name if isinstance(index.name, str) and index.name not in TAKEN else None
     if index.dtype.kind in "iu" and not index.hasnans:
         return pd.Index(index.to_numpy(np.int64), name=name)
     plain = [int(label) if isinstance(label, int | np.integer) else str(label) for label in index]
