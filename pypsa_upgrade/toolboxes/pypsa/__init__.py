@@ -61,6 +61,7 @@ class PyPSA(Toolbox):
         self._resolver = options.Resolver(network)
 
     def table(self, component: str) -> pd.DataFrame:
+        reader.refuse_scenarios(self.network)
         return self.network.c[component].static
 
     def replace_tables(self, tables: dict[Any, pd.DataFrame]) -> None:
@@ -141,6 +142,7 @@ class PyPSA(Toolbox):
 
     @property
     def equipment(self) -> PyPSAEquipment:
+        reader.refuse_scenarios(self.network)
         return PyPSAEquipment(self.network)
 
     def types(self, component: str) -> pd.DataFrame:

@@ -19,6 +19,10 @@ FROM_TYPE = {
 }
 # A rating, its limits, and the circuits of which an outage takes one.
 RATED = ["active", "s_nom", "s_max_pu", "v_ang_min", "v_ang_max", "num_parallel"]
+UNBUILT = (
+    "it is extendable from s_nom = 0, so it is not built, yet n.pf() would send power over it. Give "
+    "it an s_nom, or set active to False and offer it with active=True and an s_nom"
+)
 
 
 def attributes(n: pypsa.Network, component: str) -> dict[str, type]:
@@ -54,6 +58,7 @@ def faults(component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]
         yield ~rows.model.isin(["t", "pi"]), "model must be 't' or 'pi'"
     else:
         yield rows.s_nom < 0, "s_nom is negative"
+        yield rows.active.astype(bool) & rows.s_nom_extendable & (rows.s_nom == 0), UNBUILT
 
 
 def one_port_faults(rows: pd.DataFrame, today: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:

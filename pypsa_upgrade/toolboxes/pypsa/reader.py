@@ -22,9 +22,15 @@ from pypsa_upgrade.toolboxes.pypsa.components import (
 logger = logging.getLogger(__name__)
 
 
-def select_snapshots(n: pypsa.Network, given: Any) -> pd.Index:
+def refuse_scenarios(n: pypsa.Network) -> None:
     if n.has_scenarios:
-        raise UpgradeError("Networks with scenarios are not supported: plan one at a time")
+        raise UpgradeError(
+            "Networks with scenarios are not supported: plan one at a time, as n.get_scenario(name)"
+        )
+
+
+def select_snapshots(n: pypsa.Network, given: Any) -> pd.Index:
+    refuse_scenarios(n)
     if given is None:
         return n.snapshots
     if isinstance(given, dict):
@@ -90,6 +96,8 @@ def _vet(n: pypsa.Network, free: bool) -> None:
         for column in table.columns.intersection(["bus", "bus0", "bus1"])
         for name in table.index[~table[column].isin(buses.index)]
     ]
+    if electrical_buses(n).empty:
+        problems.append("it has no AC bus, which is one of carrier 'AC' or at the end of a branch")
     lines = n.c.lines.static
     problems += [
         f"Line {name} joins DC buses, which n.pf() does not solve; model it as a Link"
