@@ -73,13 +73,13 @@ class Gurobi(Solver):
         if model.Status in (GRB.INFEASIBLE, GRB.CUTOFF):
             return Outcome(cutoff, cutoff == request.cutoff)
         optimal = model.Status == GRB.OPTIMAL
-        if not model.IsMIP:
-            found = [x.X] if model.SolCount else []
+        found = [x.X] if model.SolCount else []
+        if not (model.IsMIP or model.IsQCP):
             return Outcome(min(model.ObjVal, cutoff) if optimal else -np.inf, optimal, found)
-        found = []
-        for number in range(min(model.SolCount, KEPT_SOLUTIONS)):
+        for number in range(1, min(model.SolCount, KEPT_SOLUTIONS) if model.IsMIP else 0):
             model.setParam("SolutionNumber", number)
             found.append(x.Xn)
+        # Nonconvex rows are branched on even without integers, so "optimal" leaves a gap.
         bound = getattr(model, "ObjBound", -np.inf) if model.Status not in UNSURE else -np.inf
         return Outcome(min(_finite(bound, -np.inf), cutoff), optimal, found)
 

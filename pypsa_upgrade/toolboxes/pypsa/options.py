@@ -20,8 +20,8 @@ FROM_TYPE = {
 # A rating, its limits, and the circuits of which an outage takes one.
 RATED = ["active", "s_nom", "s_max_pu", "v_ang_min", "v_ang_max", "num_parallel"]
 UNBUILT = (
-    "it is extendable from s_nom = 0, so it is not built, yet n.pf() would send power over it. Give "
-    "it an s_nom, or set active to False and offer it with active=True and an s_nom"
+    "it is extendable from s_nom = 0, so it is not built, yet n.pf() would send power over it. "
+    "Give it an s_nom, or set active to False and offer it with active=True and an s_nom"
 )
 
 
