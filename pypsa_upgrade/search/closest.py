@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,18 @@ from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
 from pypsa_upgrade.search.moves import LocalSearch
 from pypsa_upgrade.search.pruning import without
 from pypsa_upgrade.search.rules import Rules
-from pypsa_upgrade.solvers.base import Solver
+from pypsa_upgrade.solvers.base import Request, Solver
 
 MOST_ENUMERATED = 300
+MOST_CUT_OFF, MOST_NODES = 20, 1000  # in the search for a plan within the rules
 LOST = 1e3  # the strain of a bus without supply
 DIVERGED = 1e6
+
+
+class Ranked(NamedTuple):
+    forbidden: bool  # by the rules
+    rank: tuple[float, float]
+    built: Bools
 
 
 def nearest(problem: Problem, solver: Solver) -> tuple[Study, Bools, list[Breach]]:
@@ -68,28 +76,48 @@ def _closest_plan(check: FeasibilityCheck, rules: Rules) -> Bools:
     small = count_cases(study.cases()) <= 50
     cases = study.cases() if small else check.watched
 
-    def rank(built: Bools) -> tuple[bool, float, float]:
+    def rank(built: Bools) -> tuple[float, float]:
         strain = sum(
             DIVERGED if b.kind == CONVERGENCE else min(b.excess * WEIGHT.get(b.kind, 1), LOST)
             for b in check.breaches_in(built, cases)
         )
-        return not rules.allow(built), round(strain, 6), float(rules.cost @ built)
+        return round(strain, 6), float(rules.cost @ built)
 
     def starts() -> Iterator[Bools]:
         if few:
             yield from plans_by_cost(study.site, ~study.nothing, rules.cost)
         else:
-            yield local.strongest()
-            yield local.repair(study.nothing)
-            yield local.repair(local.strongest())
+            yield _within(rules, local.strongest())
+            yield _within(rules, local.repair(study.nothing))
+            yield _within(rules, local.repair(local.strongest()))
 
-    best, best_rank = study.nothing, rank(study.nothing)
+    def better(built: Bools, than: Ranked) -> Ranked:
+        """The rules may take a solver, so they are asked last."""
+        if (own := rank(built)) >= than.rank and not than.forbidden:
+            return than
+        return min(than, Ranked(rules.complete(built) is None, own, built), key=lambda r: r[:2])
+
+    best = better(study.nothing, Ranked(True, (np.inf, np.inf), study.nothing))
     with suppress(OutOfTime):
         for built in starts():
-            if (new := rank(built)) < best_rank:
-                best, best_rank = built, new
-        dearest_first = sorted(np.flatnonzero(best).tolist(), key=lambda at: -rules.cost[at])
+            best = better(built, best)
+        dearest_first = sorted(np.flatnonzero(best.built).tolist(), key=lambda at: -rules.cost[at])
         for candidate in [] if few else dearest_first:
-            if (new := rank(without(best, candidate))) < best_rank:
-                best, best_rank = without(best, candidate), new
-    return best
+            best = better(without(best.built, candidate), best)
+    return best.built
+
+
+def _within(rules: Rules, built: Bools) -> Bools:
+    """The plan that the rules allow with the fewest changes; this one if none is found."""
+    if rules.complete(built) is not None:
+        return built
+    problem = rules.problem
+    program = problem.program.copy()
+    program.cost[:], program.constant = 0, 0
+    program.cost[problem.build] = np.where(built, -1, 1)
+    for _ in range(MOST_CUT_OFF):
+        if not (found := rules.solver.solve(program, Request(gap=0, nodes=MOST_NODES)).solutions):
+            break
+        if not rules.cut_off(allowed := problem.built(found[0]), program):
+            return allowed
+    return built

@@ -53,7 +53,22 @@ def headline(plan: PlanData) -> str:
         parts.append(f"{' '.join(counted)} {_amount(plan.objective)}")
     parts += [f"bound {_amount(plan.bound)}", f"gap {plan.gap:.2%}"]
     endings = {"infeasible": "", "unknown": f" (bound {_amount(plan.bound)})"}
-    return HEADLINES[plan.status] + endings.get(plan.status, ": " + ", ".join(parts))
+    return verdict(plan) + endings.get(plan.status, ": " + ", ".join(parts))
+
+
+def verdict(plan: PlanData) -> str:
+    """A proof that no plan holds is one about the plans that the rules allow."""
+    ruled = any(
+        (topic == "Candidates and rules" and item != "candidates")
+        or (topic == "Arguments" and item in ("extra_functionality", "radial"))
+        for topic, item, _ in plan._subject.assumptions
+    )
+    if plan.status != "infeasible" or not ruled:
+        return HEADLINES[plan.status]
+    broken = plan.violations
+    blamed = listed(dict.fromkeys(filter(None, broken["name"][broken.limit == "rules"])))
+    cause = f"; one would, but for: {blamed}" if blamed else ""
+    return f"{HEADLINES[plan.status]} within the rules{cause}"
 
 
 def unsolved(plan: PlanData) -> list[str]:
