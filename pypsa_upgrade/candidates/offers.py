@@ -8,6 +8,7 @@ import pandas as pd
 
 from pypsa_upgrade.candidates import following, store, ties, transformers
 from pypsa_upgrade.candidates.price_list import read_candidates
+from pypsa_upgrade.candidates.rules import Rule
 from pypsa_upgrade.candidates.table import SUBJECT, Checked, checked, checked_again
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.files.headings import warn_of_numbers
@@ -48,8 +49,17 @@ def add(toolbox: Toolbox, table: object, replace: bool, encoding: str | None) ->
 def clear_rules(toolbox: Toolbox) -> None:
     """All but those that the table itself states."""
     stored = store.load(toolbox)
-    tied, _ = ties.stated(stored.candidates, stored.candidates.index.tolist())
-    store.save(toolbox, stored._replace(rules=[rule for rule in tied if rule in stored.rules]))
+    store.save(toolbox, stored._replace(rules=[r for r in _tied(stored) if r in stored.rules]))
+
+
+def own_rules(stored: store.Stored) -> dict[int, Rule]:
+    """By their number, those that `clear_rules` drops."""
+    tied = {(rule.kind, *(rule.labels or ())) for rule in _tied(stored)}
+    return {at: r for at, r in enumerate(stored.rules) if (r.kind, *(r.labels or ())) not in tied}
+
+
+def _tied(stored: store.Stored) -> list[Rule]:
+    return ties.stated(stored.candidates, stored.candidates.index.tolist())[0]
 
 
 def on_offer(stored: store.Stored, toolbox: Toolbox) -> tuple[pd.DataFrame, pd.DataFrame]:

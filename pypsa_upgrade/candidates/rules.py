@@ -1,6 +1,7 @@
 """The planner's rules, and the part of the linopy model that is about candidates."""
 
 import math
+import re
 from collections.abc import Hashable, Iterable
 from numbers import Real
 from typing import Any, NamedTuple
@@ -88,6 +89,12 @@ def define_upgrades(
         else:
             add(name, _ahead(own), 0.0 if rule.kind == "together" else -np.inf, 0.0)
     return build
+
+
+def rule_number(constraint: str) -> int:
+    """Of the stored rule that a constraint of the model states; -1 for any other."""
+    found = re.fullmatch(r"Upgrade-[a-z_]+-(\d+)(-lower|-upper)?", constraint)
+    return int(found[1]) if found else -1
 
 
 def _by_then(build: Ints) -> Ints:

@@ -36,7 +36,7 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
         raise UpgradeError(f"apply takes the Plan that optimize returns, not {type(plan).__name__}")
     if not plan.holds:
         cause = f"A plan of status {plan.status!r} has nothing to apply"
-        raise UpgradeError(f"{cause}; see plan.violations")
+        raise UpgradeError(cause + "; see plan.violations" * (not plan.violations.empty))
     subject = plan._subject
     if subject.toolbox != toolbox.name:
         raise UpgradeError(f"{WRONG_NETWORK}, one of {subject.toolbox}")

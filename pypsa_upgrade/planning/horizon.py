@@ -60,6 +60,7 @@ class Horizon:
     """One year, which has no name. It keeps no hold on the network."""
 
     discount: pd.Series | None = None  # by year
+    year: Ints | None = None  # per offer
 
     def __init__(self, toolbox: Toolbox, candidates: pd.DataFrame, scope: Scope) -> None:
         self.scope, self.offers = scope, candidates
@@ -98,6 +99,7 @@ class Periods(Horizon):
     """
 
     discount: pd.Series
+    year: Ints
 
     def __init__(self, toolbox: Toolbox, candidates: pd.DataFrame, scope: Scope) -> None:
         if PERIOD in candidates:
@@ -105,7 +107,7 @@ class Periods(Horizon):
         self.scope, self.periods = scope, toolbox.periods(scope.periods, scope.snapshots)
         years = pd.Index(list(self.periods), name=PERIOD)
         self.discount = pd.Series((1.0 + scope.discount_rate) ** (years[0] - years), years)
-        self.year = np.tile(years[::-1], len(candidates))  # per offer
+        self.year = np.tile(years[::-1], len(candidates))
         repeated = candidates.iloc[np.arange(len(candidates)).repeat(len(years))]
         self.offers = toolbox.built_in(self.year, repeated)
         labels: list[Dated] = []

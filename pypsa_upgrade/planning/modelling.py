@@ -3,7 +3,7 @@
 import linopy
 
 from pypsa_upgrade.candidates import store
-from pypsa_upgrade.candidates.offers import on_offer
+from pypsa_upgrade.candidates.offers import on_offer, own_rules
 from pypsa_upgrade.candidates.rules import define_upgrades
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Situation
@@ -20,7 +20,7 @@ class Planning:
 
     def __init__(self, toolbox: Toolbox, scope: Scope) -> None:
         stored = store.load(toolbox)
-        self.scope = scope
+        self.scope, self.own_rules = scope, own_rules(stored)
         candidates, notes = on_offer(stored, toolbox)
         self.horizon = horizon = Horizon.of(toolbox, candidates, scope)
         self.candidates, self.study = horizon.offers, horizon.study

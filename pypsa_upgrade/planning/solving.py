@@ -11,6 +11,7 @@ from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.assembling import Verdict, assemble
 from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.planning.obstacles import blamed_rules, obstacle
 from pypsa_upgrade.planning.postponing import postpone
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import closest, loop
@@ -80,14 +81,18 @@ def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: E
     effort.clock.use_grace()
     study, nearest, breaches = closest.nearest(problem, effort.solver)
     broken = results.breach_table(study, breaches)
+    rows = blamed_rules(planning, problem, effort.solver) if status == "infeasible" else []
+    if broken.empty and finished and not (rows or effort.clock.expired):  # the grid is no obstacle
+        rows = [obstacle("dispatch" if planning.scope.free else "rules")]
+    for row in rows:
+        broken.loc[len(broken)] = row
     if status == "unknown":
         tried = ", ".join(f"{what}: {count}" for what, count in progress.tried.items())
         logger.warning(
-            "No sound plan was found (%s). plan.violations has the limits that stand in the way.",
+            "No sound plan was found (%s).%s%s",
             tried or "there was no time to try one",
+            "" if finished else " The time ran out: raise time_limit.",
+            "" if broken.empty else " plan.violations has the limits that stand in the way.",
         )
-    if broken.empty and finished and not effort.clock.expired:  # then the grid is no obstacle
-        obstacle = "dispatch" if planning.scope.free else "rules"
-        broken.loc[0] = ["", "", obstacle, "", "", *[np.nan] * 3]
     model.status, model.termination_condition = "warning", status
     return Verdict(status, progress, study, nearest, broken)

@@ -23,3 +23,47 @@ def test_the_closest_plan_keeps_to_the_hook(by):
     assert plan.closest.index.tolist() == pinned
     assert plan.violations[["name", "limit"]].to_numpy().tolist() == [["l2", "loading"]]
     assert "within the rules" in str(plan).splitlines()[0]
+
+
+@pytest.mark.parametrize("dispatch", ["fixed", "free"])
+def test_a_budget_that_is_too_small_is_named_with_what_would_do(dispatch):
+    n = long_feeder() if dispatch == "fixed" else chain("pypsa", (1.0, 11.0), r=0.1, x=0.1)
+    n.upgrade.add_at_most(5)
+    n.upgrade.add_budget(15)
+    plan = n.upgrade.optimize(dispatch=dispatch)
+    assert plan.status == "infeasible"
+    assert str(plan).splitlines()[0].endswith("one would, but for: budget")
+    rules = plan.violations.query("limit == 'rules'")
+    assert rules[["name", "value", "allowed"]].to_numpy().tolist() == [["budget", 21, 15]]
+    assert (
+        excess(written(n, n.upgrade.candidates.loc[["l1 x2", "l2 x2"]].assign(s_nom=20)))
+        < TOLERANCE
+    )
+
+
+def test_a_budget_of_one_year_and_a_tie_are_named():
+    n = chain("pypsa", (1.0, 11.0), r=0.1, x=0.1)
+    n.upgrade.add_budget(15, period=2030)
+    plan = n.upgrade.optimize(periods={2030: None, 2040: None})
+    rules = plan.violations.query("limit == 'rules'")
+    assert rules[["name", "value"]].to_numpy().tolist() == [["budget for 2030", 21]]
+    n.upgrade.clear_rules()
+    n.upgrade.add_together(["l1 x2", "l1 x3"])
+    assert "but for: together (l1 x2, l1 x3)" in str(n.upgrade.optimize())
+
+
+def test_a_budget_is_not_blamed_where_no_money_would_help():
+    n = chain("pypsa", (1.0, 40.0), r=0.1, x=0.1)
+    assert "rules" not in str(n.upgrade.optimize())
+    n.upgrade.add_budget(15)
+    assert set(n.upgrade.optimize().violations.limit) == {"loading"}
+
+
+def test_nobody_is_sent_to_an_empty_table(caplog):
+    n = chain("pypsa")
+    plan = n.upgrade.optimize(dispatch="free", time_limit=1e-6)
+    assert (plan.status, len(plan.violations)) == ("unknown", 0)
+    assert "raise time_limit" in caplog.text
+    with pytest.raises(UpgradeError) as refusal:
+        n.upgrade.apply(plan)
+    assert "violations" not in caplog.text + str(refusal.value)
