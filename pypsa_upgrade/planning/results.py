@@ -12,6 +12,7 @@ from pypsa_upgrade.physics import limits
 from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.loops import Loops
 from pypsa_upgrade.physics.study import INTACT, Breach, Study, breaches_in
+from pypsa_upgrade.planning.switched_pairs import switched_pairs
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.problem.radiality import forbidden_loops
 from pypsa_upgrade.toolboxes.base import Toolbox
@@ -61,8 +62,11 @@ def reason_table(
     """For each upgrade, the worst breach without it, or else the rule that calls for it."""
     candidates = np.flatnonzero(built).tolist()
     needed = {at: breach for at in candidates if (breach := reasons.get(at))}
+    without = dict.fromkeys(needed, "it")
+    for at, (partner, breach) in switched_pairs(study, built, needed).items():
+        needed[at], without[at] = breach, f"it and {study.labels.tolist()[partner]!r}"
     table = breach_table(study, needed.values()).set_axis(list(needed))
-    texts = {at: in_words(row, titles) for at, row in table.iterrows()}
+    texts = {at: f"without {without[at]}, {in_words(row, titles)}" for at, row in table.iterrows()}
     table = table.astype({"name": object, "snapshot": object}).reindex(candidates)
     if others := [at for at in candidates if at in reasons and at not in needed]:
         loops = forbidden_loops(study)
@@ -102,7 +106,7 @@ def in_words(breach: pd.Series, titles: Mapping[str, str]) -> str:
         limits.CONVERGENCE: "the power flow finds no solution",
     }[breach.limit]
     outage = f" with {titles.get(breach.outage, breach.outage)} out" if breach.outage else ""
-    return f"without it, {what} in snapshot {breach.snapshot}{outage}"
+    return f"{what} in snapshot {breach.snapshot}{outage}"
 
 
 def profiles(toolbox: Toolbox, study: Study, built: Bools) -> Profiles:

@@ -1,7 +1,7 @@
 """Without a plan, the result names what stands in the way; with one, what each upgrade cures."""
 
 import pytest
-from grids import chain
+from grids import chain, pandapower_chain, pypsa_chain, table
 
 
 def long_feeder():
@@ -67,3 +67,22 @@ def test_nobody_is_sent_to_an_empty_table(caplog):
     with pytest.raises(UpgradeError) as refusal:
         n.upgrade.apply(plan)
     assert "violations" not in caplog.text + str(refusal.value)
+
+
+@pytest.mark.parametrize("periods", [None, {2030: None, 2040: None}])
+def test_a_new_feeder_names_the_overload_that_it_cures(periods):
+    n = pypsa_chain((6.0, 6.0), r=0.1, x=0.1)
+    route = {"bus0": "b0", "bus1": "b2", "r": 0.1, "x": 0.1, "s_nom": 10}
+    offers = table(("Line", "new", 9, route), ("Line", "l2", 1, {"active": False}))
+    n.upgrade.add_candidates(offers.set_axis(["feeder", "open"]))
+    reason = n.upgrade.optimize(radial=True, periods=periods).reasons.loc["feeder"]
+    assert reason.reason.startswith("without it and 'open', Line l1 is loaded")
+    assert reason.value == pytest.approx(100 * (1 + excess(n)))
+
+
+def test_a_feeder_of_the_catalogue_names_it_too(pp):
+    net = pandapower_chain((4.0, 4.0, 4.0), r=0.1, x=0.1)
+    pp.create_switches(net, [0, 1, 2], [0, 1, 2], "l")
+    net.upgrade.add_candidates(net.upgrade.catalogue(feeders={"NA2XS2Y 1x240 RM/25 12/20 kV": 50}))
+    reasons = net.upgrade.optimize(radial=True).reasons.reason
+    assert reasons.str.contains("line 0 is loaded").any()
