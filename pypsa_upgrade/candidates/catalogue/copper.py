@@ -58,6 +58,17 @@ def _of_type(
         staying=table[toolbox.circuits_column].where(same, 0),
         km=table[toolbox.length_column] if is_line else 0.0,
     )
+    most = max(prices.counts, default=0)
+    # That a single circuit is not offered its own type goes without saying.
+    full = sites.same & (sites.staying >= most) & ((sites.staying > 1) | (type_name == SAME))
+    if full.any():
+        logger.warning(
+            "%s %s gets no offer of type %r, as it has %d circuits or more: raise `circuits`.",
+            component,
+            listed(sites.index[full]),
+            type_name,
+            most,
+        )
     for count in prices.counts:
         option = f"x{count}" if type_name == SAME else f"{type_name} x{count}"
         for name, kv, each, is_same, staying, km in sites[sites.staying < count].itertuples():
