@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from pypsa_upgrade.candidates import following, store, ties, transformers
+from pypsa_upgrade.candidates.built import after_apply
 from pypsa_upgrade.candidates.price_list import read_candidates
 from pypsa_upgrade.candidates.rules import Rule
 from pypsa_upgrade.candidates.table import SUBJECT, Checked, checked, checked_again
@@ -67,7 +68,8 @@ def on_offer(stored: store.Stored, toolbox: Toolbox) -> tuple[pd.DataFrame, pd.D
     candidates = following.all_followed(stored, toolbox)
     following.warn_of_lost_candidates(candidates, toolbox)
     options = checked_again(candidates.drop(columns=stored.notes), toolbox)
-    return transformers.completed(options, toolbox), candidates[stored.notes]
+    options = after_apply(toolbox, transformers.completed(options, toolbox), stored.rules)
+    return options, candidates[stored.notes]
 
 
 def _warn_of_idle_options(new: Checked, toolbox: Toolbox) -> None:

@@ -6,13 +6,14 @@ from functools import partial
 
 import pandas as pd
 
+from pypsa_upgrade.candidates.built import unbuilt
 from pypsa_upgrade.candidates.table import checked_again
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Subject
 from pypsa_upgrade.planning.schedule import Schedule
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
-from pypsa_upgrade.toolboxes.editing import alike, same
+from pypsa_upgrade.toolboxes.editing import same
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
     # Branches that are surely built may have been edited since.
     left = (stage <= schedule.target) & ~(is_branch & (stage <= matching[0]))
     upgrades = checked_again(schedule.upgrades[left], toolbox)
-    due = _unbuilt(toolbox, upgrades) | (is_branch & (stage > matching[-1]))[left]
+    due = unbuilt(toolbox, upgrades) | (is_branch & (stage > matching[-1]))[left]
     tables = toolbox.upgraded_tables(upgrades[due])
     refuse(WRONG_NETWORK, differences(toolbox, tables, states[max(matching[-1], schedule.target)]))
     if (stage <= schedule.target).any() and not tables:
@@ -84,16 +85,6 @@ def _misplaced(toolbox: Toolbox, subject: Subject) -> Iterator[str]:
                 yield f"this one has no {component} {name}"
             elif table.loc[name, planned.columns].tolist() != planned.loc[name].tolist():
                 yield f"{component} {name} is at another bus"
-
-
-def _unbuilt(toolbox: Toolbox, upgrades: pd.DataFrame) -> pd.Series:
-    """Whether the network lacks some value that each upgrade sets."""
-    unbuilt = toolbox.is_new(upgrades)
-    for component, rows in toolbox.rebuilt_all(upgrades[~unbuilt]).items():
-        today = toolbox.table(component).loc[upgrades["name"][rows.index]]
-        rows = rows.filter(list(toolbox.attributes(component)))
-        unbuilt[rows.index] = ~alike(rows, toolbox.resolved(component, today))
-    return unbuilt
 
 
 def _labels(toolbox: Toolbox, tables: Tables, component: str, names: list) -> list:
