@@ -11,7 +11,7 @@ from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.assembling import Verdict, assemble
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.planning.obstacles import blamed_rules, obstacle
+from pypsa_upgrade.planning.obstacles import warn_of_rules
 from pypsa_upgrade.planning.postponing import postpone
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import closest, loop
@@ -81,11 +81,11 @@ def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: E
     effort.clock.use_grace()
     study, nearest, breaches = closest.nearest(problem, effort.solver)
     broken = results.breach_table(study, breaches)
-    rows = blamed_rules(planning, problem, effort.solver) if status == "infeasible" else []
-    if broken.empty and finished and not (rows or effort.clock.expired):  # the grid is no obstacle
-        rows = [obstacle("dispatch" if planning.scope.free else "rules")]
-    for row in rows:
-        broken.loc[len(broken)] = row
+    if broken.empty and finished and not effort.clock.expired:  # then the grid is no obstacle
+        obstacle = "dispatch" if planning.scope.free else "rules"
+        broken.loc[0] = ["", "", obstacle, "", "", *[np.nan] * 3]
+    if status == "infeasible":
+        warn_of_rules(planning, problem, effort.solver)
     if status == "unknown":
         tried = ", ".join(f"{what}: {count}" for what, count in progress.tried.items())
         logger.warning(

@@ -2,6 +2,9 @@
 
 import pytest
 from grids import chain, pandapower_chain, pypsa_chain, table
+from judges import assert_holds, excess
+
+from pypsa_upgrade import UpgradeError
 
 
 def long_feeder():
@@ -32,31 +35,28 @@ def test_a_budget_that_is_too_small_is_named_with_what_would_do(dispatch):
     n.upgrade.add_budget(15)
     plan = n.upgrade.optimize(dispatch=dispatch)
     assert plan.status == "infeasible"
-    assert str(plan).splitlines()[0].endswith("one would, but for: budget")
-    rules = plan.violations.query("limit == 'rules'")
-    assert rules[["name", "value", "allowed"]].to_numpy().tolist() == [["budget", 21, 15]]
-    assert (
-        excess(written(n, n.upgrade.candidates.loc[["l1 x2", "l2 x2"]].assign(s_nom=20)))
-        < TOLERANCE
-    )
+    assert str(plan).splitlines()[0].endswith("a plan holds that spends 21 of a budget of 15")
+    n.upgrade.clear_rules()
+    n.upgrade.add_budget(21)
+    assert_holds(n, n.upgrade.optimize())
 
 
-def test_a_budget_of_one_year_and_a_tie_are_named():
+def test_other_rules_are_named_too():
     n = chain("pypsa", (1.0, 11.0), r=0.1, x=0.1)
     n.upgrade.add_budget(15, period=2030)
     plan = n.upgrade.optimize(periods={2030: None, 2040: None})
-    rules = plan.violations.query("limit == 'rules'")
-    assert rules[["name", "value"]].to_numpy().tolist() == [["budget for 2030", 21]]
+    assert "spends 21 of a budget for 2030 of 15" in str(plan)
     n.upgrade.clear_rules()
     n.upgrade.add_together(["l1 x2", "l1 x3"])
-    assert "but for: together (l1 x2, l1 x3)" in str(n.upgrade.optimize())
+    n.upgrade.add_at_most(1)
+    assert "on l1 x2, l1 x3 and builds 2 where at most 1" in str(n.upgrade.optimize())
 
 
 def test_a_budget_is_not_blamed_where_no_money_would_help():
     n = chain("pypsa", (1.0, 40.0), r=0.1, x=0.1)
     assert "rules" not in str(n.upgrade.optimize())
     n.upgrade.add_budget(15)
-    assert set(n.upgrade.optimize().violations.limit) == {"loading"}
+    assert str(n.upgrade.optimize()).splitlines()[0].endswith("hold within the rules")
 
 
 def test_nobody_is_sent_to_an_empty_table(caplog):

@@ -13,6 +13,7 @@ from pypsa_upgrade.plan.reports import tables
 from pypsa_upgrade.plan.reports.measures import periods
 
 SHOWN_ROWS = 30
+RULES_IN_THE_WAY = "The rules stand in the way:"  # starts a warning that the headline repeats
 HEADLINES = {
     "optimal": "Optimal plan",
     "feasible": "Sound plan, not proven optimal",
@@ -58,17 +59,16 @@ def headline(plan: PlanData) -> str:
 
 def verdict(plan: PlanData) -> str:
     """A proof that no plan holds is one about the plans that the rules allow."""
+    if plan.status != "infeasible":
+        return HEADLINES[plan.status]
+    rows = plan._subject.assumptions
     ruled = any(
         (topic == "Candidates and rules" and item != "candidates")
         or (topic == "Arguments" and item in ("extra_functionality", "radial"))
-        for topic, item, _ in plan._subject.assumptions
+        for topic, item, _ in rows
     )
-    if plan.status != "infeasible" or not ruled:
-        return HEADLINES[plan.status]
-    broken = plan.violations
-    blamed = listed(dict.fromkeys(filter(None, broken["name"][broken.limit == "rules"])))
-    cause = f"; one would, but for: {blamed}" if blamed else ""
-    return f"{HEADLINES[plan.status]} within the rules{cause}"
+    found = [f". {text[:-1]}" for _, _, text in rows if text.startswith(RULES_IN_THE_WAY)]
+    return HEADLINES[plan.status] + " within the rules" * ruled + "".join(found)
 
 
 def unsolved(plan: PlanData) -> list[str]:
