@@ -193,3 +193,25 @@ def test_what_a_free_dispatch_cannot_follow_is_refused(spoil, scope, cause):
     spoil(net := ring(enforce_q_lims=True))
     with pytest.raises(UpgradeError, match=cause):
         net.upgrade.optimize(dispatch="free", **scope)
+
+
+def test_line_without_a_temperature_is_named_by_its_row(pp):
+    cable = "NA2XS2Y 1x95 RM/25 12/20 kV"
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 2, cable, alpha=0.004, temperature_degree_celsius=70)
+    pp.create_load(net, 1, 11)
+    pp.set_user_pf_options(net, consider_line_temperature=True)
+    new = {"from_bus": 0, "to_bus": 1, "length_km": 2, "std_type": cable}
+    net.upgrade.add_candidates(table(("line", "relief", 5.0, new)))
+    with pytest.raises(UpgradeError, match=r"row 0: .* the line's temperature_degree_celsius"):
+        net.upgrade.optimize()
+    warm = new | {"temperature_degree_celsius": 40.0}
+    net.upgrade.add_candidates(table(("line", "relief", 5.0, warm)), replace=True)
+    net.upgrade.apply(plan := net.upgrade.optimize())
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(plan.voltages_after.iloc[0], net.res_bus.vm_pu, atol=1e-8)
+    net.line.loc[0, "alpha"] = np.nan
+    with pytest.raises(UpgradeError, match=r"line 0: .* the line's alpha"):
+        net.upgrade.check()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower import idx_brch
 
-from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import TODAY, Element, Variants, angle_range, over_time
 from pypsa_upgrade.toolboxes.pandapower.conversion import admittances
@@ -65,12 +65,20 @@ def read(
     closable = (ppc.branch[today, idx_brch.BR_STATUS] > 0) & ~dead[ends].any(axis=1)
     active = active[order] & closable[branch]
     admittance = admittances(ppc.branch[order], closable[branch], net.sn_mva)
-    broken = branch[np.isnan(admittance).any(axis=(1, 2)) & active]
-    refuse("Cannot plan this network", (f"{labels[at]}: no valid impedance" for at in broken))
-    unrated = np.isnan(rating[order]).any(axis=1) & active
-    if unrated.any():
-        names = dict.fromkeys(labels[at] for at in branch[unrated])
-        logger.warning("Without a rating, loading is not limited at %s.", listed(names))
+
+    def named(variants: Bools) -> list[str]:
+        """An option by its row, as a new branch has no label yet."""
+        variants = variants & ~(variants[branch] & (candidate[order] != TODAY))  # as it is today
+        pairs = zip(branch[variants], candidate[order][variants], strict=True)
+        rows = candidates.index.tolist()
+        return [
+            *dict.fromkeys(str(labels[b]) if c == TODAY else f"row {rows[c]!r}" for b, c in pairs)
+        ]
+
+    broken = named(np.isnan(admittance).any(axis=(1, 2)) & active)
+    refuse("Cannot plan this network", (f"{name}: no valid impedance" for name in broken))
+    if unrated := named(np.isnan(rating[order]).any(axis=1) & active):
+        logger.warning("Without a rating, loading is not limited at %s.", listed(unrated))
     shift = np.radians(ppc.branch[order, idx_brch.SHIFT])
     variants = Variants(
         branch=branch,

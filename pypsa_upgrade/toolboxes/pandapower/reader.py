@@ -10,6 +10,7 @@ from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.toolboxes.editing import assign
 from pypsa_upgrade.toolboxes.pandapower import branches, buses, injections, options, slacks
 from pypsa_upgrade.toolboxes.pandapower.conversion import vet
+from pypsa_upgrade.toolboxes.pandapower.options import UNLISTED
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 from pypsa_upgrade.toolboxes.pandapower.switches import Switches
 from pypsa_upgrade.toolboxes.pandapower.topology import Topology, in_use
@@ -31,6 +32,7 @@ def read(
             component: _overridden(component, table, candidates, cases, rows[0])
             for component, table in rebuilt.items()
         }
+        _vet_temperatures(state, offered["line"])
         tables = {c: _with_options(state[c], offered[c]) for c in branches.COMPONENTS}
         switches = Switches(state, offered["switch"], candidates["name"][offered["switch"].index])
         topology = Topology(state, switches.convert(tables), cases, rows)
@@ -64,6 +66,19 @@ def _vet_tables(net: Any) -> None:
     refuse("Cannot plan this network", problems)
     if not (in_use(net, "ext_grid").any() or (in_use(net, "gen") & net.gen.slack).any()):
         raise UpgradeError("Cannot plan this network: no ext_grid or slack gen is in service")
+
+
+def _vet_temperatures(net: Any, options: pd.DataFrame) -> None:
+    if net.user_pf_options.get("consider_line_temperature"):
+        refuse(
+            "Cannot plan this network",
+            (
+                f"{owner} {label!r}: consider_line_temperature needs the line's {column}"
+                for owner, rows in (("line", net.line), ("row", options))
+                for column in rows.columns.intersection(UNLISTED["line"])
+                for label in rows.index[rows[column].isna() & rows.in_service].tolist()
+            ),
+        )
 
 
 def _overridden(
