@@ -13,7 +13,7 @@ from pypsa_upgrade.physics.states import Alternatives, Gate, State
 class Devices:
     """What each option adds to its node's demand, [snapshot, option]; see `Grid`.
 
-    The changes of several elements at one node add up.
+    The changes of several elements at one node add up. An option may have one at several nodes.
     """
 
     candidate: Ints
@@ -21,6 +21,11 @@ class Devices:
     power: Complexes
     current: Complexes
     shunt: Complexes
+
+    def beside(self, other: "Devices | None") -> "Devices":
+        if other is None:
+            return self
+        return Devices(*map(np.hstack, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def alternatives(self, row: int, site: Ints) -> Iterator[Alternatives]:
         for number, node in dict.fromkeys(zip(site[self.candidate], self.node, strict=True)):

@@ -30,6 +30,13 @@ class Element(NamedTuple):
         return f"{self.component} {self.name}"
 
 
+class Obstacle(NamedTuple):
+    """What keeps a grid from being described by equations alone, and why."""
+
+    subject: str
+    cause: str
+
+
 class Controlled(Protocol):
     """A grid's controllers. `control/loop.py` runs them, and so has to lie above the grid."""
 
@@ -39,6 +46,8 @@ class Controlled(Protocol):
     def laws(self) -> Sequence[object]: ...
     @property
     def modelled(self) -> bool: ...
+    @property
+    def obstacle(self) -> Obstacle: ...
     @property
     def intricate(self) -> list[int]: ...
     def circuit(self, grid: "Grid", built: Bools) -> Any: ...

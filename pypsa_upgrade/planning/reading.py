@@ -29,19 +29,16 @@ def read_grids(
     """Of one period, with its snapshots."""
     apparent = scope.flow_limit == "apparent"
     grids, snapshots = toolbox.read(candidates, scope.snapshots, apparent, scope.free)
-    grids = [suited(grid, scope) for grid in grids]
+    grids = with_ties([suited(grid, scope) for grid in grids], toolbox, candidates, scope)
     grids = toolbox.controlled(grids, candidates, scope.snapshots, scope.run_control)
-    if scope.free and any(grid.controls for grid in grids):
+    for subject, cause in (g.controls.obstacle for g in grids if g.controls and scope.free):
         raise UpgradeError(
-            "run_control cannot be combined with dispatch='free': where a controller comes to "
-            "rest depends on its way there, which a dispatch model does not know"
+            f"{subject} cannot be combined with dispatch='free': {cause}, which a dispatch model "
+            "does not know"
         )
     _warn_of_stranded_generation(grids[0])
     warn_of_void_limits(grids[0])
-    grids = with_unit_outages(grids, toolbox, candidates, scope)
-    if scope.resupply and scope.outages is not None:
-        grids = with_ties(grids, toolbox, candidates, scope)
-    return grids, snapshots
+    return with_unit_outages(grids, toolbox, candidates, scope), snapshots
 
 
 def study_of(

@@ -22,6 +22,8 @@ WORDS |= dict.fromkeys(["false", "no", "0", "0.0", "", "nan", "none", "<na>"], F
 def with_ties(
     grids: list[Grid], toolbox: Toolbox, candidates: pd.DataFrame, scope: Scope
 ) -> list[Grid]:
+    if not scope.resupply or scope.outages is None:
+        return grids
     if scope.free:
         raise UpgradeError(
             "resupply=True is planned with the set points as they are, not with dispatch='free'"

@@ -10,6 +10,7 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.outages import listed_outages
+from pypsa_upgrade.planning.ties import with_ties
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.devices import silence
 from pypsa_upgrade.toolboxes.editing import KEYS
@@ -55,6 +56,7 @@ def _read_without(
     options = candidates[KEYS].join(candidates.drop(columns=KEYS)[~own])
     with silence():
         grids, _ = view.read(options, snapshots, scope.flow_limit == "apparent", False)
+        grids = with_ties(grids, toolbox, candidates, scope)
         return view.controlled(grids, options, snapshots, scope.run_control)
 
 

@@ -23,10 +23,9 @@ from pypsa_upgrade.solvers.terms import LINEAR
 
 class Qcqp:
     def __init__(self, model: linopy.Model, problem: Problem, cases: Cases, clock: Clock) -> None:
-        if any(grid.controls for grid in problem.study.grids):
+        for subject, cause in (g.controls.obstacle for g in problem.study.grids if g.controls):
             raise UpgradeError(
-                "run_control needs method='auto': where a controller comes to rest depends on its "
-                "way there, which the rows of the QCQP cannot say"
+                f"{subject} needs method='auto': {cause}, which the rows of the QCQP cannot say"
             )
         if problem.study.resupply:
             raise UpgradeError(

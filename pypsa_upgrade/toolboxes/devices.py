@@ -148,10 +148,10 @@ def _with_effects(
     _refuse(options, [(loading & dead, cause)])
     needs_supply = grid.needs_supply.copy()
     needs_supply[bus[loading]] = True
-    devices = set_points = None
+    devices, set_points = grid.devices, None
     if at := [at for at, effect in enumerate(effects) if np.any(effect.demand)]:
         parts = np.stack([effects[own].demand for own in at], axis=2)
-        devices = Devices(position[at], node[at], *parts)
+        devices = Devices(position[at], node[at], *parts).beside(devices)
     if voltages := {at: effect.voltage for at, effect in enumerate(effects) if effect.voltage}:
         at, (holds, levels) = list(voltages), zip(*voltages.values(), strict=True)
         set_points = SetPoints(position[at], node[at], np.array(holds), np.column_stack(levels))

@@ -1,4 +1,4 @@
-"""Controllers whose laws are not modelled, so that the toolbox itself runs every case."""
+"""The toolbox itself runs every case, as some controller or candidate is not modelled."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

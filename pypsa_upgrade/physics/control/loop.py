@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from pypsa_upgrade.arrays import Bools, Complexes, Ints
 from pypsa_upgrade.physics.control.inverters import Inverters
 from pypsa_upgrade.physics.control.law import Law, LoopCircuit
 from pypsa_upgrade.physics.control.taps import POSITION, TapLaw
-from pypsa_upgrade.physics.grid import Element, Grid, over_time
+from pypsa_upgrade.physics.grid import Element, Grid, Obstacle, over_time
 from pypsa_upgrade.physics.powerflow import Circuit, Demand, Settings
 from pypsa_upgrade.physics.states import Alternatives, Gate
 
 MOST_STEPS = 30
 # A loop that leaves this band on its way does not hold. The proofs need some band there too.
 BAND_ON_THE_WAY = (0.5, 1.5)
+THE_LOOP = Obstacle("run_control", "where a controller comes to rest depends on its way there")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Controls:
 
     gates: dict[Element, Gate]
     laws: list[Law]  # in the order in which they act
+    obstacle: Obstacle = field(default=THE_LOOP, kw_only=True)
 
     @property
     def modelled(self) -> bool:

@@ -28,13 +28,14 @@ from pypsa_upgrade.toolboxes.pandapower import (
     outages,
     profiles,
     reader,
+    schedules,
     taps,
 )
 from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
 from pypsa_upgrade.toolboxes.pandapower.equipment import PandapowerEquipment
 from pypsa_upgrade.toolboxes.pandapower.names import Finder
 from pypsa_upgrade.toolboxes.pandapower.periods import dispatch_over
-from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
+from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, Without, at_snapshot
 from pypsa_upgrade.toolboxes.reading import read_all
 
 logger = logging.getLogger(__name__)
@@ -192,7 +193,7 @@ class Pandapower(Toolbox):
         self, candidates: pd.DataFrame, snapshots: Any, apparent: bool, free: bool
     ) -> tuple[list[Grid], pd.Index]:
         net, cases = self.network, Snapshots(self.network, snapshots)
-        profiles.describe(net, snapshots, cases.labels)
+        profiles.describe(net, snapshots, cases.labels, schedules.offered(net, candidates))
         if taps.TABLE in net:
             rows = self.rebuilt("trafo", candidates[candidates.component == "trafo"])
             net, ids = taps.with_own_tables(net, rows, candidates["name"][rows.index])
@@ -202,14 +203,12 @@ class Pandapower(Toolbox):
     def controlled(
         self, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool
     ) -> list[Grid]:
-        if not control.is_run(self.network, run_control):
-            control.warn_of_idle_controllers(self.network, candidates)
-            return grids
-        return control.controlled(self, grids, candidates, Snapshots(self.network, snapshots))
+        return control.controlled(self, grids, candidates, snapshots, run_control)
 
     def without_unit(self, unit: Element, snapshots: Any) -> tuple[Self, Any]:
-        table, snapshots = outages.without_unit(self.network, unit, snapshots)
-        return self.view({unit.component: table}), snapshots
+        table = outages.struck(self.network, unit, None)[unit.component]
+        view = self.view({unit.component: table.assign(planned_in_service=True)})
+        return view, Without(snapshots, unit)
 
     def load(self, snapshots: Any) -> Floats:
         return outages.load(self.network, Snapshots(self.network, snapshots))

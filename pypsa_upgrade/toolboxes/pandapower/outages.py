@@ -4,7 +4,6 @@ import copy
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.grid import Element, sum_at
@@ -27,18 +26,6 @@ def load(net: Any, cases: Snapshots) -> Floats:
         drawn = np.where(of(element, "in_service"), power * of(element, "scaling"), 0)
         total += sum_at(drawn, net.bus.index.get_indexer(net[element].bus), len(net.bus))
     return total
-
-
-def without_unit(net: Any, unit: Element, snapshots: Any) -> tuple[pd.DataFrame, Any]:
-    """Its table, and snapshots that do not put it back in service."""
-    table, series = struck(net, unit, None)[unit.component], Snapshots(net, snapshots).series
-    states = series.get(key := (unit.component, "in_service"))
-    if states is None or unit.name not in states:
-        return table, snapshots
-    # In a column of no effect, its states still divide the snapshots into the same grids.
-    table["planned_in_service"] = True
-    planned = {(unit.component, "planned_in_service"): states[[unit.name]]}
-    return table, series | {key: states.drop(columns=unit.name)} | planned
 
 
 def struck(net: Any, outage: Element | None, tie: Element | None) -> Any:

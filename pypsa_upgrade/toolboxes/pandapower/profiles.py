@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,19 +38,19 @@ class Profile(NamedTuple):
     floor: float = -np.inf
 
 
-def read(net: Any, given: Any) -> Series:
-    """Of these time steps; of all if None. Empty if there are neither steps nor profiles."""
+def read(net: Any, given: Any) -> tuple[pd.Index | None, Series]:
+    """Of these time steps; of all if None. There may be neither steps nor profiles."""
     profiles = list(_profiles(net))
     if given is None and not profiles:
-        return {}
+        return None, {}
     steps = _all_steps(profiles) if given is None else _steps(given)
     problems = [
         f"controller {label} reads its data in a time_step of its own, which is not run; "
         f"give snapshots as {AS_TABLES}"
         for label, controller in _with_own_steps(net).items()
-        if getattr(controller, "data_source", None) is not None
+        if has_data(controller)
     ]
-    if not (profiles or problems):
+    if not any(map(has_data, net.controller.object)):
         raise UpgradeError(
             f"snapshots must be {AS_TABLES}, as no ConstControl in service has a profile"
         )
@@ -64,13 +64,15 @@ def read(net: Any, given: Any) -> Series:
             own = columns.setdefault((profile.element, profile.column), {})
             own.update(zip(profile.labels, values.T, strict=True))
     refuse("Bad profiles", problems)
-    return {key: pd.DataFrame(own, steps).infer_objects() for key, own in columns.items()}
+    return steps, {key: pd.DataFrame(own, steps).infer_objects() for key, own in columns.items()}
 
 
-def describe(net: Any, given: Any, labels: pd.Index) -> None:
+def describe(net: Any, given: Any, labels: pd.Index, offered: Iterable[Hashable]) -> None:
     """Say what is made of the profiles, where the call does not."""
-    owners = listed(dict.fromkeys(profile.controller for profile in _profiles(net)), 3)
-    if not owners:
+    serving = [profile.controller for profile in _profiles(net)]
+    if not (owners := listed(dict.fromkeys([*serving, *offered]), 3)):
+        if given is not None and not isinstance(given, Mapping):
+            logger.warning("All time steps are alike, as no controller in service has a profile.")
         return
     if isinstance(given, Mapping):
         logger.warning("The profiles of controller %s are not read: snapshots has tables.", owners)
@@ -102,21 +104,30 @@ def _time_step(controller: Any) -> Any:
 
 
 def _profiles(net: Any) -> Iterator[Profile]:
-    for label, c in _in_order(net):
-        if _time_step(c) not in KNOWN_STEPS[1:] or c.data_source is None:
-            continue
-        labels = pd.Index(np.atleast_1d(c.element_index))
-        if labels.empty:
-            continue
-        if not isinstance(c, DERController):
-            column = OBJECT * (getattr(c, "write_flag", None) == "object") + c.variable
-            yield Profile(
-                label, c.element, column, labels, c.data_source, c.profile_name, c.scale_factor
-            )
-        elif c.p_profile is not None:
-            factors = c.pq_simultaneity_factor, 1 if c.ts_absolute else c.sn_mva
-            data = c.data_source, c.p_profile, c.profile_scale
-            yield Profile(label, c.element, "p_mw", labels, *data, factors, floor=0.0)
+    return filter(None, (of(label, controller) for label, controller in _in_order(net)))
+
+
+def has_data(controller: Any) -> bool:
+    """Whether it reads any in a time step, be it in a way of its own."""
+    if _time_step(controller) in KNOWN_STEPS:
+        return of(None, controller) is not None
+    return getattr(controller, "data_source", None) is not None
+
+
+def of(label: Hashable, c: Any) -> Profile | None:
+    if _time_step(c) not in KNOWN_STEPS[1:] or c.data_source is None:
+        return None
+    if (labels := pd.Index(np.atleast_1d(c.element_index))).empty:
+        return None
+    if not isinstance(c, DERController):
+        column = OBJECT * (getattr(c, "write_flag", None) == "object") + c.variable
+        data = c.data_source, c.profile_name, c.scale_factor
+        return Profile(label, c.element, column, labels, *data)
+    if c.p_profile is None:
+        return None
+    factors = c.pq_simultaneity_factor, 1 if c.ts_absolute else c.sn_mva
+    data = c.data_source, c.p_profile, c.profile_scale
+    return Profile(label, c.element, "p_mw", labels, *data, factors, floor=0.0)
 
 
 def _steps(given: Any) -> pd.Index:

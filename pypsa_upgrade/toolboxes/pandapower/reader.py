@@ -11,6 +11,7 @@ from pypsa_upgrade.toolboxes.editing import assign
 from pypsa_upgrade.toolboxes.pandapower import branches, buses, injections, options, slacks
 from pypsa_upgrade.toolboxes.pandapower.conversion import vet
 from pypsa_upgrade.toolboxes.pandapower.options import UNLISTED
+from pypsa_upgrade.toolboxes.pandapower.schedules import Schedules
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 from pypsa_upgrade.toolboxes.pandapower.switches import Switches
 from pypsa_upgrade.toolboxes.pandapower.topology import Topology, in_use
@@ -20,6 +21,7 @@ def read(
     net: Any, candidates: pd.DataFrame, cases: Snapshots, apparent: bool, free: bool
 ) -> list[Grid]:
     vet(net)
+    schedules = Schedules(net, candidates, cases)
     rebuilt = {
         component: options.rebuilt(net, component, candidates[candidates.component == component])
         for component in [*branches.COMPONENTS, "switch"]
@@ -38,12 +40,14 @@ def read(
         topology = Topology(state, switches.convert(tables), cases, rows)
         tables["switch"] = switches.table
         wiring = switches.fitted(branches.read(topology, tables, candidates, apparent))
+        demand = injections.read(topology, free)
         return Grid(
             snapshots=rows,
             **wiring,
             **buses.read(topology, wiring["branches"], wiring["ends"], free),
-            **injections.read(topology, free),
+            **demand,
             **slacks.read(topology, free),
+            devices=schedules.devices(topology, demand, free),
         )
 
     return [grid(rows) for rows in cases.groups()]

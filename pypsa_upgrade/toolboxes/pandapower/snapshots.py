@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
+from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes import references
 from pypsa_upgrade.toolboxes.editing import assign
@@ -31,18 +32,28 @@ SMOOTH = {
 }
 
 
+class Without(NamedTuple):
+    """Snapshots that do not put this unit back in service."""
+
+    snapshots: Any
+    unit: Element | None
+
+
 class Snapshots:
     """Checked load cases, all in the same row order."""
 
     def __init__(self, net: Any, given: Any) -> None:
-        self.are_time_steps = not isinstance(given, Mapping)
-        if self.are_time_steps:
-            given = profiles.read(net, given)
+        given, self._out = given if isinstance(given, Without) else (given, None)
+        steps, self.reads_profiles = None, not isinstance(given, Mapping)
+        self.are_implied = given is None
+        if self.reads_profiles:
+            steps, given = profiles.read(net, given)
+        self.are_time_steps = steps is not None
         frames = {key: frame for key, frame in given.items() if np.size(frame)}
         refuse("Bad snapshots", (p for item in frames.items() for p in _problems(net, *item)))
         if given and not frames:
             raise UpgradeError("Bad snapshots: every table is empty")
-        self.labels = pd.Index([0])
+        self.labels = pd.Index([0]) if steps is None else steps
         if frames:
             self.labels = max((frame.index for frame in frames.values()), key=len)
         refuse(
@@ -54,6 +65,16 @@ class Snapshots:
             ),
         )
         self.series: Series = {key: frame.reindex(self.labels) for key, frame in frames.items()}
+        if unit := self._out:
+            states = self.series.get(key := (unit.component, "in_service"), pd.DataFrame())
+            if unit.name in states:
+                # In a column of no effect, they still divide the snapshots into the same grids.
+                self.series[unit.component, "planned_in_service"] = states[[unit.name]]
+                self.series[key] = states.drop(columns=unit.name)
+
+    def read_again(self, net: Any) -> "Snapshots":
+        """The same time steps, from this network's controllers."""
+        return Snapshots(net, Without(self.labels, self._out))
 
     @property
     def structural(self) -> Series:

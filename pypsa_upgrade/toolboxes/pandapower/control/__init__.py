@@ -1,5 +1,6 @@
-"""pandapower's controllers: as laws where those are exact, and else run by pandapower."""
+"""pandapower's controllers as laws. Where the model would not be exact, pandapower runs instead."""
 
+import itertools
 import logging
 from dataclasses import replace
 from functools import partial
@@ -11,15 +12,16 @@ from pandapower.control import DERController, DiscreteShuntController
 
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.physics.control.foreign import ForeignControls
-from pypsa_upgrade.physics.control.loop import Controls
+from pypsa_upgrade.physics.control.loop import THE_LOOP, Controls
 from pypsa_upgrade.physics.control.taps import TapLaw
 from pypsa_upgrade.physics.grid import TODAY, Grid
 from pypsa_upgrade.toolboxes.base import Toolbox
-from pypsa_upgrade.toolboxes.pandapower import memory
+from pypsa_upgrade.toolboxes.pandapower import couplers, memory
 from pypsa_upgrade.toolboxes.pandapower.control import lost
 from pypsa_upgrade.toolboxes.pandapower.control.laws import NotModelled, Reader
 from pypsa_upgrade.toolboxes.pandapower.control.running import Runner, acting
-from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
+from pypsa_upgrade.toolboxes.pandapower.schedules import Schedules, offered
+from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 
 logger = logging.getLogger(__name__)
 
@@ -28,37 +30,57 @@ def is_run(net: Any, run_control: bool) -> bool:
     return bool(run_control or net.user_pf_options.get("run_control"))
 
 
-def warn_of_idle_controllers(net: Any, candidates: pd.DataFrame) -> None:
-    offered = net.controller.index.isin(candidates["name"][candidates.component == "controller"])
-    idle = net.controller.index[acting(net) & (net.controller.in_service.to_numpy(bool) | offered)]
+def controlled(
+    toolbox: Toolbox, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool
+) -> list[Grid]:
+    net = toolbox.network
+    if not (running := is_run(net, run_control)):
+        _warn_of_idle_controllers(net, candidates)
+    coupled = [grid for grid in grids if len(couplers.closable(grid))]
+    if not (running or coupled or offered(net, candidates)):
+        return grids
+    cases = Snapshots(net, snapshots)
+    schedules = Schedules(net, candidates, cases)
+    readers = [Reader(net, candidates, schedules, grid, running) for grid in grids]
+    if running:
+        lost.vet(net, dict.fromkeys(own for reader in readers for own in reader.gates))
+        _warn_of_memory(net, cases)
+    states = ((at_snapshot(net, cases.structural, grid.snapshots[0]), grid) for grid in coupled)
+    fused = (own for state, grid in states for own in couplers.obstacles(state, candidates, grid))
+    if obstacle := next(itertools.chain(schedules.obstacles(), fused), None):
+        cause = f"{obstacle.subject} is not modelled: {obstacle.cause}"
+    else:
+        try:
+            found = [Controls(reader.gates, reader.laws()) for reader in readers]
+        except NotModelled as error:
+            obstacle, cause = THE_LOOP, str(error)
+        else:
+            _warn_of_idle_taps(found[0], grids[0], candidates)
+            pairs = zip(grids, found, strict=True)
+            return [replace(grid, controls=own if own.gates else None) for grid, own in pairs]
+    logger.warning(
+        "pandapower itself runs every case, as %s. That is slow, and only a few plans can be "
+        "ruled out: the plan holds, but its bound may be weak.",
+        cause,
+    )
+    run = Runner(toolbox, candidates, schedules, running)
+    foreign = (
+        ForeignControls(
+            own.gates | schedules.gates, [], partial(run, g.snapshots), obstacle=obstacle
+        )
+        for own, g in zip(readers, grids, strict=True)
+    )
+    return [replace(grid, controls=own) for grid, own in zip(grids, foreign, strict=True)]
+
+
+def _warn_of_idle_controllers(net: Any, candidates: pd.DataFrame) -> None:
+    on_offer = net.controller.index.isin(candidates["name"][candidates.component == "controller"])
+    idle = net.controller.index[acting(net) & (net.controller.in_service.to_numpy(bool) | on_offer)]
     if len(idle):
         logger.warning(
             "Controllers are not run without run_control=True, as in runpp: controller %s.",
             listed(idle, 3),
         )
-
-
-def controlled(
-    toolbox: Toolbox, grids: list[Grid], candidates: pd.DataFrame, cases: Snapshots
-) -> list[Grid]:
-    readers = [Reader(toolbox.network, candidates, cases, grid) for grid in grids]
-    lost.vet(toolbox.network, dict.fromkeys(own for reader in readers for own in reader.gates))
-    _warn_of_memory(toolbox.network, cases)
-    try:
-        found = [Controls(reader.gates, reader.laws()) for reader in readers]
-        _warn_of_idle_taps(found[0], grids[0], candidates)
-    except NotModelled as cause:
-        logger.warning(
-            "pandapower itself runs every case, as %s. That is slow, and only a few plans can be "
-            "ruled out: the plan holds, but its bound may be weak.",
-            cause,
-        )
-        run = Runner(toolbox, candidates, cases)
-        found = [
-            ForeignControls(reader.gates, [], partial(run, grid.snapshots))
-            for reader, grid in zip(readers, grids, strict=True)
-        ]
-    return [replace(g, controls=c if c.gates else None) for g, c in zip(grids, found, strict=True)]
 
 
 def _warn_of_memory(net: Any, cases: Snapshots) -> None:

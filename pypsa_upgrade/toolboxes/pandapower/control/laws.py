@@ -19,7 +19,8 @@ from pypsa_upgrade.toolboxes.pandapower import memory, options
 from pypsa_upgrade.toolboxes.pandapower.control.changers import WINDINGS, changer_of, unlike_a_ratio
 from pypsa_upgrade.toolboxes.pandapower.control.running import acting
 from pypsa_upgrade.toolboxes.pandapower.reactive_limits import may_be_clipped
-from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
+from pypsa_upgrade.toolboxes.pandapower.schedules import Schedules
+from pypsa_upgrade.toolboxes.pandapower.snapshots import at_snapshot
 from pypsa_upgrade.toolboxes.pandapower.topology import in_use
 
 ALWAYS = Gate(True)
@@ -33,10 +34,14 @@ class NotModelled(Exception):
 
 
 class Reader:
-    def __init__(self, net: Any, candidates: pd.DataFrame, cases: Snapshots, grid: Grid) -> None:
+    def __init__(
+        self, net: Any, candidates: pd.DataFrame, schedules: Schedules, grid: Grid, running: bool
+    ) -> None:
+        self.schedules, cases = schedules, schedules.cases()
         self.net = net = at_snapshot(net, cases.structural, grid.snapshots[0])
         self.candidates, self.cases, self.grid = candidates.reset_index(drop=True), cases, grid
-        own = (Element("controller", name) for name in net.controller.index[acting(net)].tolist())
+        names = net.controller.index[acting(net) & running].tolist()
+        own = (Element("controller", name) for name in names)
         self.gates = {element: gate for element in own if (gate := self._gate(element)).possible}
         self._claimed: set[Hashable] = set()
         self._overriding = memory.overriding(net, cases.series)
@@ -208,20 +213,26 @@ class Reader:
         self._require((size > 0).all(), f"has a {kind} without sn_mva")
         self._require(own.pqv_area is None and np.isnan(own.saturate_sn_mva).all(), "saturates")
         self._require(own.damping_coef >= 1, "overshoots")
-        self._require(self._name.name not in self._overriding, "remembers another power")
+        cases, overriding, name = self.cases, self._overriding, self._name.name
+        if name in self.schedules.flips and not gate.today:  # it brings its own profile
+            cases = self.schedules.cases(name)
+            overriding = memory.overriding(net, cases.series)
+        self._require(name not in overriding, "remembers another power")
         dependent = net.load.filter(regex="^const_").fillna(0).any(axis=1) & net.load.in_service
         mixed = np.isin(self._node(buses), self._node(net.load.bus[dependent])).any()
         self._require(not mixed, "acts at a bus with voltage-dependent load")
         clipped = kind == "sgen" and may_be_clipped(net, self.cases.series).isin(names).any()
         self._require(not clipped, "controls an sgen whose limits enforce_q_lims applies")
         offered = set(self.candidates["name"][self.candidates.component == kind])
-        for element in (elements := [Element(kind, name) for name in names]):
+        for element in (elements := [Element(kind, unit) for unit in names]):
             self._claim(element)
             changed = element.name in offered and self._changed(element)
             self._require(not changed, f"controls {element}, which has options")
+            others = set(self.schedules.setting(element)) - {name}
+            self._require(not others, f"controls {element}, whose profile is on offer")
 
         def values(column: str) -> Floats:
-            found = self.cases.values(net, kind, column, self.grid.snapshots)[:, at]
+            found = cases.values(net, kind, column, self.grid.snapshots)[:, at]
             return np.broadcast_to(found, (len(self.grid.snapshots), len(at)))
 
         p, q = values("p_mw"), values("q_mvar")

@@ -1,4 +1,4 @@
-"""One case at a time in `runpp(run_control=True)`."""
+"""One case at a time in `runpp`."""
 
 import copy
 import traceback
@@ -19,7 +19,8 @@ from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.pandapower.conversion import STEERING, physical_options
 from pypsa_upgrade.toolboxes.pandapower.options import WINDINGS
 from pypsa_upgrade.toolboxes.pandapower.outages import struck
-from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
+from pypsa_upgrade.toolboxes.pandapower.schedules import Schedules
+from pypsa_upgrade.toolboxes.pandapower.snapshots import at_snapshot
 from pypsa_upgrade.toolboxes.reading import renamed
 
 UNSOLVED = pandapower.LoadflowNotConverged, NetCalculationNotConverged
@@ -56,19 +57,25 @@ def detached(net: Any) -> Any:
 
 
 class Runner:
-    def __init__(self, toolbox: Toolbox, candidates: pd.DataFrame, cases: Snapshots) -> None:
+    def __init__(
+        self, toolbox: Toolbox, candidates: pd.DataFrame, schedules: Schedules, running: bool
+    ) -> None:
         view, self.candidates = toolbox.with_new_branches(candidates)
-        self.toolbox, self.cases = type(toolbox)(detached(view.network)), cases
+        net, table = detached(view.network), view.network.controller
+        # Candidates and snapshots may name those that no power flow needs.
+        net.controller = pd.concat([net.controller, table[~acting(view.network)]]).loc[table.index]
+        self.toolbox, self.schedules, self.running = type(toolbox)(net), schedules, running
         self._attempts = _attempts(toolbox.network)
         self._rows = renamed(candidates, self.candidates)
         self._last: tuple[bytes, Any] = b"none", None
 
     def __call__(self, snapshots: Ints, grid: Grid, built: Bools, row: int) -> Run:
         """`snapshots` are the grid's as it was read; a study of several periods renumbers them."""
-        before = at_snapshot(self._upgraded(built), self.cases.series, snapshots[row])
+        series = self.schedules.cases_of(built).series
+        before = at_snapshot(self._upgraded(built), series, snapshots[row])
         before = struck(before, *(e and self._rows.get(e, e) for e in (grid.outage, grid.tie)))
         try:
-            net, restless = _solved(before, self._attempts)
+            net, restless = _solved(before, self.running, self._attempts)
         except Exception as error:  # a user's controller may raise anything
             if not (built.any() or grid.tie or isinstance(error, UNSOLVED)):
                 raise UpgradeError(f"runpp itself fails{_culprit(error)}: {error!r}") from error
@@ -109,13 +116,15 @@ def _attempts(net: Any) -> list[dict[str, Any]]:
     return list({repr(options): options for options in (exact, exact | own, usual | own)}.values())
 
 
-def _solved(before: Any, attempts: list[dict[str, Any]]) -> tuple[Any, list[Any]]:
+def _solved(
+    before: Any, run_control: bool, attempts: list[dict[str, Any]]
+) -> tuple[Any, list[Any]]:
     """A solved copy, and its controllers that have found no rest."""
     for options in attempts:
         net = detached(before)
         net.user_pf_options |= options
         try:
-            pandapower.runpp(net, run_control=True, numba=False)
+            pandapower.runpp(net, run_control=run_control, numba=False)
         except ControllerNotConverged:
             running = net.controller.object[net.controller.in_service]
             restless = [name for name, own in running.items() if not own.is_converged(net)]
