@@ -38,6 +38,9 @@ class Judge:
                 self._measure(stage[0], dict.fromkeys([stage, *others]))
         return max(self._excesses.get(stage, -np.inf) for stage in stages)
 
+    def always_converged(self):
+        return all(self._readings.values())
+
     def snapshots(self, year, outage):
         """Those in which the outage must be met, or the intact grid hold."""
         every = self.sketch.periods[year]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from trial import toolbox_of
 from truth import kept_trial
-from verdicts import faults_of_plan, faults_of_proof, judged, ways_to_plan
+from verdicts import FAILURES, faults_of_plan, faults_of_proof, judged, ways_to_plan
 
 pytestmark = pytest.mark.once
 
@@ -32,7 +32,7 @@ def test_no_verdict_is_false(toolbox, seed, folder, pytestconfig, record_propert
         outcome, text = judged(trial, way)
         text = f"seed {seed}, {way}: {text}"
         record_property("verdict", (outcome, text))
-        wrong += [text] * (outcome in ("false", "error"))
+        wrong += [text] * (outcome in FAILURES)
     truth = f"{trial.best} holds at {trial.objective:.9g}; traits: {sorted(trial.sketch.traits)}"
     if wrong:
         pytest.fail("\n".join([*wrong, truth]), pytrace=False)

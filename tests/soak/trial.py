@@ -18,7 +18,8 @@ from traits import draw_sketch, draw_traits, offers, units
 # By the seed's remainder; the others are small pandapower studies.
 CYCLE = 50
 KINDS = dict.fromkeys([3, 13, 28, 38], "pypsa") | {7: "free", 32: "free", 19: "large"}
-MOST_PLANS = 20_000  # to list and sort
+MOST_PLANS = 5000  # to list and sort
+MOST_BLIND_PLANS = 32  # where the planner can only try one after another in pandapower
 BATCH = 24  # plans that share a power flow, where the bench allows it
 AFFORDABLE = {True: 100, False: 12}  # sets of options to solve, with batches and without
 
@@ -52,7 +53,8 @@ class Trial:
             if attempt % 10 == 0:  # seldom, so that the traits keep their shares
                 traits = draw_traits(random, kind)
             self.sketch = sketch = draw_sketch(random, kind, traits)
-            if kind == "large" or plans.count(sketch) <= MOST_PLANS:
+            most = MOST_BLIND_PLANS if "own controller" in traits else MOST_PLANS
+            if kind == "large" or plans.count(sketch) <= most:
                 self.judge = Judge(sketch, _bench(sketch))
                 if (target := self._fit_to_a_target()) is not None:
                     break

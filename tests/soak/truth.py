@@ -9,13 +9,14 @@ from pathlib import Path
 
 from trial import Trial, toolbox_of
 
-PLANNING = ("test_*.py", "verdicts.py")  # the files here on which no truth depends
+# The files here on which a truth depends.
+SOURCES = ["traits/*", "sketch", "history", "controllers", "*_bench", "wiring", "plans", "criteria", "limits", "judge", "trial"]
 
 
 @functools.cache
 def _digest(toolbox):
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    sources = [path.read_bytes() for path in files if not any(map(path.match, PLANNING))]
+    files = (path for name in SOURCES for path in sorted(Path(__file__).parent.glob(f"{name}.py")))
+    sources = [path.read_bytes() for path in files]
     stack = [version(package) for package in (toolbox, "pandas", "numpy")]
     return hashlib.sha256(repr([sources, stack]).encode()).hexdigest()[:12]
 

@@ -10,6 +10,7 @@ from judges import TOLERANCE
 
 from pypsa_upgrade.search.strategy import bounds_only
 
+FAILURES = ("false", "error", "given up")
 GAP = 1e-4
 SECONDS = {"small": 20, "pypsa": 20, "free": 2, "large": 2}
 QCQP_EVERY = 8  # seeds, unless the study has what `method="miqcqp"` refuses
@@ -102,4 +103,8 @@ def judged(trial, way):
         return "proven", verdict
     if plan.seconds > 0.9 * seconds:
         return "out of time", verdict
-    return "open under free dispatch" if trial.sketch.kind == "free" else "unproven", verdict
+    if trial.sketch.kind == "free":
+        return "open under free dispatch", verdict
+    # A plan whose power flow finds no solution may be beyond proof.
+    is_plain = trial.sketch.kind != "large" and trial.judge.always_converged()
+    return "given up" if is_plain else "unproven", verdict

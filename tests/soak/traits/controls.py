@@ -84,8 +84,9 @@ def inverter_control(sketch):
             (sketch.pick("QModelCosphiP", "QModelCosphiPQ"), -0.95),
         )
         # A coarse tolerance rests off the curve, and in fewer power flows.
-        tolerance = sketch.pick(1e-6, 1e-3 * sketch.mva, 1e-2 * sketch.mva)
-        _add(sketch, "inverter", group, *model, max_q_error=tolerance)
+        tolerance = sketch.pick(1e-6, 1e-3 * sketch.mva, 1e-2 * sketch.mva, 1e-2 * sketch.mva)
+        damping = sketch.pick(2, 1.25)
+        _add(sketch, "inverter", group, *model, max_q_error=tolerance, damping_coef=damping)
 
 
 def own_controller(sketch):
