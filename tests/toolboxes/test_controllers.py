@@ -68,12 +68,13 @@ def test_planning_moves_no_stored_tap(pp):
     assert (net.trafo.tap_pos.tolist(), net.sgen.q_mvar.tolist()) == before
 
 
-def test_user_pf_options_run_the_controllers_too(pp):
-    net, snapshots = made(q_of_v)
-    asked = net.upgrade.optimize(snapshots, run_control=True).voltages_after
-    assert not np.allclose(net.upgrade.optimize(snapshots).voltages_after, asked, atol=1e-4)
+def test_run_control_false_wins_over_user_pf_options(pp):
+    net, _ = made(discrete)
     pp.set_user_pf_options(net, run_control=True)
-    np.testing.assert_allclose(net.upgrade.optimize(snapshots).voltages_after, asked, atol=1e-9)
+    planned = net.upgrade.optimize(run_control=False).voltages_before.iloc[0]
+    assert not np.allclose(planned, next(settled(net, {})).res_bus.vm_pu, atol=1e-3)
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(planned, net.res_bus.vm_pu, atol=1e-7)
 
 
 def test_tap_that_hunts_does_not_hold_and_is_named(pp):

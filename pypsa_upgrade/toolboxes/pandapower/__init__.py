@@ -201,7 +201,7 @@ class Pandapower(Toolbox):
         return reader.read(net, candidates, cases, apparent, free), cases.labels
 
     def controlled(
-        self, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool
+        self, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool | None
     ) -> list[Grid]:
         return control.controlled(self, grids, candidates, snapshots, run_control)
 

@@ -26,16 +26,25 @@ from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 logger = logging.getLogger(__name__)
 
 
-def is_run(net: Any, run_control: bool) -> bool:
-    return bool(run_control or net.user_pf_options.get("run_control"))
+def is_run(net: Any, run_control: bool | None) -> bool:
+    return bool(net.user_pf_options.get("run_control") if run_control is None else run_control)
 
 
 def controlled(
-    toolbox: Toolbox, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool
+    toolbox: Toolbox,
+    grids: list[Grid],
+    candidates: pd.DataFrame,
+    snapshots: Any,
+    run_control: bool | None,
 ) -> list[Grid]:
     net = toolbox.network
     if not (running := is_run(net, run_control)):
         _warn_of_idle_controllers(net, candidates)
+    elif run_control is None and acting(net).any():
+        logger.warning(
+            "The controllers are run, as user_pf_options sets run_control. runpp does not read "
+            "that option: the plan holds in runpp(net, run_control=True) only."
+        )
     coupled = [grid for grid in grids if len(couplers.closable(grid))]
     if not (running or coupled or offered(net, candidates)):
         return grids
