@@ -10,7 +10,19 @@ from pathlib import Path
 from trial import Trial, toolbox_of
 
 # The files here on which a truth depends.
-SOURCES = ["traits/*", "sketch", "history", "controllers", "*_bench", "wiring", "plans", "criteria", "limits", "judge", "trial"]
+SOURCES = [
+    "traits/*",
+    "sketch",
+    "history",
+    "controllers",
+    "*_bench",
+    "wiring",
+    "plans",
+    "criteria",
+    "limits",
+    "judge",
+    "trial",
+]
 
 
 @functools.cache

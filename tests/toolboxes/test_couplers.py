@@ -63,6 +63,14 @@ def test_closed_coupler_fuses_its_buses(change, closed, caplog):
     assert (SLOW in caplog.text) == (change is not like_loads)
 
 
+def test_coupler_with_which_runpp_fails_is_not_closed():
+    net, _ = busbars()
+    pp.create_gen(net, 2, 0.0, 0.99)
+    pp.create_xward(net, 1, 0, 0, 0, 0, 1, 900, 1.0, slack_weight=0.01)
+    pp.set_user_pf_options(net, distributed_slack=True)
+    assert net.upgrade.optimize().cost == 100
+
+
 def test_coupler_that_resupplies_fuses_them_too(caplog):
     net, candidates = busbars()
     unlike_loads(net)

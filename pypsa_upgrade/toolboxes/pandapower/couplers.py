@@ -37,6 +37,7 @@ def obstacles(net: Any, candidates: pd.DataFrame, grid: Grid) -> Iterator[Obstac
     links = np.ones(len(couplers)), tuple(grid.ends[couplers].T)
     _, group = connected_components(sparse.csr_array(links, (grid.n_nodes,) * 2), directed=False)
     holding, limited = _voltage_control(grid)
+    sharing = np.zeros_like(holding) if grid.slack_share is None else grid.slack_share > 0
     for at in couplers.tolist():
         nodes = np.flatnonzero(group == group[grid.ends[at, 0]])
         drawing = [node for node in nodes.tolist() if node in shares]
@@ -44,7 +45,10 @@ def obstacles(net: Any, candidates: pd.DataFrame, grid: Grid) -> Iterator[Obstac
         name = str(grid.branches[at])
         if len(drawing) > 1 and len(set().union(*(shares[node] for node in drawing))) > 1:
             yield Obstacle(name, "when closed it gives unlike loads one voltage dependence")
-        if limited[nodes].any() and len({*nodes[holding[nodes]].tolist(), *dependent}) > 1:
+        if (sharing & ~holding)[nodes].any() and (sharing | holding)[nodes].sum() > 1:
+            yield Obstacle(name, "when closed it joins an xward of the slack to another unit")
+        bound = grid.reactive_limits and (holding & (limited | sharing))[nodes].any()
+        if bound and len({*nodes[holding[nodes]].tolist(), *dependent}) > 1:
             yield Obstacle(name, "when closed it changes what enforce_q_lims does at its buses")
 
 
@@ -73,11 +77,10 @@ def _shares(net: Any, candidates: pd.DataFrame, grid: Grid) -> dict[int, set[tup
 
 
 def _voltage_control(grid: Grid) -> tuple[Bools, Bools]:
-    """The nodes that may hold a voltage, and those on which reactive limits bear."""
+    """The nodes that may hold a voltage, and those that have a reactive limit."""
     holding, limited = grid.holds_voltage.copy(), np.zeros(grid.n_nodes, bool)
     if grid.set_points:
         holding[grid.set_points.node] = True
     if grid.reactive_limits:
         limited = np.isfinite(grid.reactive_limits).any(axis=(0, 1))
-        limited |= False if grid.slack_share is None else grid.slack_share > 0
-    return holding, holding & limited
+    return holding, limited
