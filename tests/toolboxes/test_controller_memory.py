@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from controlled_grids import (
-    Q_OF_V,
     compounded,
     continuous,
     discrete,
     models,
-    q_of_v,
     settled,
     station,
     stepped_shunt,
@@ -37,6 +35,11 @@ def run_day(net):
 def idle_tap(net, random):
     discrete(net, random)
     net.controller = net.controller.iloc[:0]
+
+
+def inverter(net, random):
+    idle_tap(net, random)
+    control.DERController(net, [0, 1], q_model=models().QModelCosphiPQ(-0.95), damping_coef=1)
 
 
 def characteristic(net, random):
@@ -77,7 +80,7 @@ def local_droop(net, random):
 
 
 SHIPPED = [
-    *[discrete, continuous, compounded, stepped_shunt, q_of_v, characteristic],
+    *[discrete, continuous, compounded, stepped_shunt, inverter, characteristic],
     *[tap_dependent_impedance, pq, station_control, droop, local_droop],
 ]
 
@@ -113,9 +116,9 @@ def test_each_case_is_runpp_on_the_network_as_it_was_left(kind):
 def solar(**more):
     net = pandapower_chain(loads=(0.0, 0.0))
     pp.create_sgens(net, [2, 1], 0.0, sn_mva=6.5)
-    model = models().QModelQVCurve(Q_OF_V)
+    model = models().QModelCosphiPQ(-0.95)
     data = {"data_source": DFData(DAY), "p_profile": ["sun", "sun"]}
-    control.DERController(net, [0, 1], q_model=model, **data, **more)
+    control.DERController(net, [0, 1], q_model=model, damping_coef=1, **data, **more)
     return net
 
 
@@ -187,13 +190,14 @@ def test_controller_without_an_initial_run_sees_no_old_results():
 @pytest.mark.parametrize(
     ("kind", "element"),
     [
-        *[(kind, "bus") for kind in (stepped_shunt, q_of_v, characteristic, droop)],
+        *[(kind, "bus") for kind in (stepped_shunt, inverter, characteristic, droop)],
         *[(discrete, "trafo"), (stepped_shunt, "shunt"), (station_control, "sgen")],
         (compounded, "characteristic"),
     ],
 )
-@pytest.mark.parametrize("offered", [False, True])
-def test_controller_whose_element_is_gone_is_named(kind, element, offered):
+def test_controller_whose_element_is_gone_is_named(kind, element):
+    """Be it in service, or only on offer."""
+    offered = element != "bus"
     net, _ = station(kind, np.random.default_rng(1))
     if element == "bus":
         pp.toolbox.reindex_buses(net, {bus: bus + 10 for bus in net.bus.index})

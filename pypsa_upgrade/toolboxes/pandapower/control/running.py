@@ -2,6 +2,7 @@
 
 import copy
 import traceback
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pypsa_upgrade.toolboxes.reading import renamed
 
 UNSOLVED = pandapower.LoadflowNotConverged, NetCalculationNotConverged
 STEPS = 50  # with voltage-dependent loads, runpp converges only linearly
+KEPT_RUNS = 128  # a plan is checked, learnt from and reported
 ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv")}
 SETTINGS = {
     **dict.fromkeys(["trafo", "trafo3w"], ("tap_pos",)),
@@ -68,11 +70,20 @@ class Runner:
         self._attempts = _attempts(toolbox.network)
         self._rows = renamed(candidates, self.candidates)
         self._last: tuple[bytes, Any] = b"none", None
+        self._runs: dict[Hashable, Run] = {}
 
     def __call__(self, snapshots: Ints, grid: Grid, built: Bools, row: int) -> Run:
         """`snapshots` are the grid's as it was read; a study of several periods renumbers them."""
+        key = built.tobytes(), snapshots[row], grid.outage, grid.tie
+        if (run := self._runs.get(key)) is None:  # another thread may clear it
+            if len(self._runs) > KEPT_RUNS:
+                self._runs.clear()
+            run = self._runs[key] = self._run(grid, built, snapshots[row])
+        return run
+
+    def _run(self, grid: Grid, built: Bools, snapshot: int) -> Run:
         series = self.schedules.cases_of(built).series
-        before = at_snapshot(self._upgraded(built), series, snapshots[row])
+        before = at_snapshot(self._upgraded(built), series, snapshot)
         before = struck(before, *(e and self._rows.get(e, e) for e in (grid.outage, grid.tie)))
         try:
             net, restless = _solved(before, self.running, self._attempts)
