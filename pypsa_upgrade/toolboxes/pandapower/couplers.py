@@ -82,5 +82,5 @@ def _voltage_control(grid: Grid) -> tuple[Bools, Bools]:
     if grid.set_points:
         holding[grid.set_points.node] = True
     if grid.reactive_limits:
-        limited = np.isfinite(grid.reactive_limits).any(axis=(0, 1))
+        limited |= np.isfinite(grid.reactive_limits).any(axis=(0, 1))
     return holding, limited

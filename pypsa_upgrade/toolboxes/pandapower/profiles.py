@@ -3,7 +3,7 @@
 import copy
 import logging
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ OBJECT = "object."  # before an attribute of the objects in a table, such as a s
 KNOWN_STEPS = (BasicCtrl.time_step, ConstControl.time_step, DERController.time_step)
 OWN_SETTINGS = [OBJECT + name for name in ("scale_factor", "profile_scale", "profile_name")]
 AS_TABLES = "a dict {(element, column): DataFrame}"
-Values = np.ndarray | pd.DataFrame  # [step, element]; a frame goes to the elements by label
+Values: TypeAlias = np.ndarray | pd.DataFrame  # [step, element]; a frame goes by its labels
 
 
 class Profile(NamedTuple):

@@ -59,8 +59,8 @@ class Schedules:
                 self.cases(*names)
             except UpgradeError as error:
                 self._refuse(names, str(error))
-        own = (profiles.of(name, net.controller.object[name]) for name in self.flips)
-        self._profiles = {profile.controller: profile for profile in own if profile}
+        found = (profiles.of(name, net.controller.object[name]) for name in self.flips)
+        self._profiles = {profile.controller: profile for profile in found if profile}
         for name, (_, element, column, *_) in self._profiles.items():
             if (element in WIRING and column != "tap_pos") or (element, column) in SUPPLY:
                 cause = "a profile that is offered may change no branch, limit or need of supply"

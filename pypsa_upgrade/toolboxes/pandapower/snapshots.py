@@ -43,7 +43,8 @@ class Snapshots:
     """Checked load cases, all in the same row order."""
 
     def __init__(self, net: Any, given: Any) -> None:
-        given, self._out = given if isinstance(given, Without) else (given, None)
+        self._out = given.unit if isinstance(given, Without) else None
+        given = given.snapshots if isinstance(given, Without) else given
         steps, self.reads_profiles = None, not isinstance(given, Mapping)
         self.are_implied = given is None
         if self.reads_profiles:
