@@ -1,6 +1,5 @@
 """PyPSA's own optimisation model, with its linear network physics taken out."""
 
-import copy
 import logging
 from typing import NamedTuple
 
@@ -11,18 +10,22 @@ import pypsa
 import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.errors import UpgradeError, listed, refuse
+from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
+from pypsa_upgrade.solvers.linopy_bridge import positions_along
 from pypsa_upgrade.toolboxes.pypsa.components import (
     BRANCHES,
     PORTED,
     UNITS,
+    copy_of,
+    create_model,
     piecewise_ports,
     series,
 )
 from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
 from pypsa_upgrade.toolboxes.pypsa.slacks import stranded_buses
+from pypsa_upgrade.toolboxes.pypsa.yearly import separate_periods
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +42,10 @@ class Stage(NamedTuple):
 
 
 class PyPSADispatch(Dispatch):
-    def __init__(self, n: pypsa.Network, snapshots: pd.Index, stages: list[Stage]) -> None:
+    def __init__(
+        self, n: pypsa.Network, snapshots: pd.Index, stages: list[Stage], yearly: bool = False
+    ) -> None:
+        """If `yearly`, nothing but the capacities ties one period to another."""
         self.snapshots, self.buses = snapshots, electrical_buses(n).rename("name")
         generators = n.c.generators.static
         self.generators = generators[generators.active & generators.bus.isin(self.buses)]
@@ -51,7 +57,7 @@ class PyPSADispatch(Dispatch):
         self.v_set = n.get_switchable_as_dense("Bus", "v_mag_pu_set", snapshots)[
             self.buses[np.any(held, axis=0)]
         ]
-        self.model = _model_without_physics(n, self.buses, self.slacks)
+        self.model = _model_without_physics(n, self.buses, self.slacks, yearly)
         self.switched_off = {c: _inactive_with_set_point(n, c, snapshots) for c in PORTED}
         self.moves_voltage = np.ones(len(self.buses), bool)
         self.p = _labels(self.model["Bus-p"])
@@ -81,26 +87,27 @@ class PyPSADispatch(Dispatch):
         tables = {component: n.c[component].static for component in UNITS}
         sites = {c: t.bus[t.active & t.bus.isin(buses)] for c, t in tables.items()}
         warn_of_stranded([f"{c} {name}" for c, bus in sites.items() for name in bus.index])
+        times = np.append(positions_along(model, "snapshot", self.snapshots), -1)
         for name in list(model.constraints):
             rows, bus = model.constraints[name], sites.get(name.split("-")[0])
             if bus is None or "name" not in rows.rhs.dims:
                 continue
             rhs, used = rows.rhs.transpose(..., "name"), rows.labels != -1
-            labels = self._connected_in(rhs, bus)
+            labels = self._connected_in(rhs, bus, times[rows.vars.to_numpy()].max(initial=-1))
             scaled = rhs.where(np.isfinite(rhs) & (labels >= 0), 0)
             if scaled.any():
                 terms = rows.lhs - self._if_connected(scaled, labels.to_numpy())
                 model.remove_constraints(name)
                 model.add_constraints(terms, rows.sign, rhs - scaled, name=name, mask=used)
 
-    def _connected_in(self, rows: xr.DataArray, bus: pd.Series) -> xr.DataArray:
-        """For rows by unit. One that spans the snapshots takes the last."""
+    def _connected_in(self, rows: xr.DataArray, bus: pd.Series, last: int) -> xr.DataArray:
+        """For rows by unit. One that spans several snapshots takes the last of them."""
         at = self.buses.get_indexer(bus.reindex(rows.indexes["name"]))
         labels = np.where(at >= 0, self.connected[:, at], -1)
         if "snapshot" in rows.dims:
             own = labels[self.snapshots.get_indexer(rows.indexes["snapshot"])]
             return rows.copy(data=xr.Variable(("snapshot", "name"), own).set_dims(rows.sizes))
-        return rows.copy(data=np.broadcast_to(labels[-1], rows.shape))
+        return rows.copy(data=np.broadcast_to(labels[last], rows.shape))
 
     def _define_reactive_power(self, n: pypsa.Network) -> None:
         generators = self.generators
@@ -186,12 +193,9 @@ def _inactive_with_set_point(n: pypsa.Network, component: str, snapshots: pd.Ind
     return names
 
 
-def copy_of(n: pypsa.Network) -> pypsa.Network:
-    """Without its model."""
-    return copy.deepcopy(n, {id(n._model): None} if n._model is not None else {})
-
-
-def _model_without_physics(n: pypsa.Network, buses: pd.Index, slacks: pd.DataFrame) -> linopy.Model:
+def _model_without_physics(
+    n: pypsa.Network, buses: pd.Index, slacks: pd.DataFrame, yearly: bool
+) -> linopy.Model:
     """PyPSA writes to a network while it builds the model, so a copy builds it."""
     n, snapshots = copy_of(n), slacks.index
     _vet(n, buses, slacks.columns[slacks.all()])
@@ -200,31 +204,20 @@ def _model_without_physics(n: pypsa.Network, buses: pd.Index, slacks: pd.DataFra
     if len(stores := n.c.stores.static) and not stores.active.any():  # PyPSA 1.2 fails on these
         n.remove("Store", stores.index)
     _release(n, slacks.loc[:, slacks.any()])
-    if n.has_periods:  # a copy's MultiIndex has lost the name that PyPSA 1.2 relies on
-        n.set_snapshots(n.snapshots)
-        snapshots.name = "snapshot"
     # A stub line at each bus makes PyPSA write a balance there, with one term for the grid.
     stubs = [f"upgrade stub {at}" for at in range(len(buses))]
     n.add("Bus", HUB)  # one far end for all, as each separate network slows PyPSA down
     n.add("Line", stubs, bus0=buses.to_numpy(), bus1=HUB, x=1.0, r=1.0, s_nom=1.0)
-    try:
-        n.optimize.create_model(
-            snapshots,
-            multi_investment_periods=n.has_periods,
-            consistency_check=False,
-            include_objective_constant=False,
-        )
-    except ValueError as error:
-        if "Objective function could not be created" not in str(error):  # nothing has a cost
-            raise UpgradeError(f"PyPSA cannot build its model: {error}") from error
-    model = n.model
+    model = create_model(n, snapshots)
+    if yearly:
+        separate_periods(model, n, snapshots)
     stub_flow = model["Line-s"].labels.sel(name=stubs).transpose("snapshot", "name")
     injection = _add_by_bus(model, "Bus-p", stub_flow, buses)
     # One spare slot at the end keeps linopy's label for no variable, -1, as it is.
     relabel = np.append(np.arange(injection.labels.max().item() + 1), -1)
     relabel[stub_flow.to_numpy()] = _labels(injection)
     for name in list(model.constraints):
-        if name.endswith("nodal_balance"):
+        if "nodal_balance" in name and name.startswith("Bus-"):
             _rewire_balance(model, name, relabel)
         elif name.startswith(("Line-", "Kirchhoff")):
             model.remove_constraints(name)

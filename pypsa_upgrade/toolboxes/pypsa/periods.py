@@ -11,8 +11,8 @@ from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.toolboxes.editing import assign
-from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, UNITS
-from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch, Stage, copy_of
+from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, PORTED, UNITS, copy_of, stands
+from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch, Stage
 from pypsa_upgrade.toolboxes.pypsa.reader import select_snapshots
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ def own_periods(n: pypsa.Network, snapshots: Any) -> dict[int, pd.Index]:
 def warn_of_absent_assets(n: pypsa.Network, years: list[int]) -> None:
     for component in AGEING:
         table = n.c[component].static
-        ever = pd.concat([_stands(table, year) for year in years], axis=1).any(axis=1)
+        ever = pd.concat([stands(table, year) for year in years], axis=1).any(axis=1)
         if len(names := table.index[table.active & ~ever]):
             logger.warning(
                 "%s %s stands in no period, by its build_year and lifetime.",
@@ -45,21 +45,21 @@ def warn_of_absent_assets(n: pypsa.Network, years: list[int]) -> None:
 
 def network_in(n: pypsa.Network, year: int) -> pypsa.Network:
     """Without the assets that are not yet built, or retired. It may be the network itself."""
-    standing = {component: _stands(n.c[component].static, year) for component in AGEING}
-    if all(stands.all() for stands in standing.values()):
+    standing = {component: stands(n.c[component].static, year) for component in AGEING}
+    if all(own.all() for own in standing.values()):
         return n
     n = copy_of(n)
-    for component, stands in standing.items():
+    for component, there in standing.items():
         table = n.c[component].static
-        if stands.all():
+        if there.all():
             continue
         if component in PORTED:  # n.pf() counts inactive ones
-            n.remove(component, table.index[~stands])
+            n.remove(component, table.index[~there])
             continue
         for column in table.columns.intersection(list(ABSENT)):
-            table.loc[~stands, column] = ABSENT[column]
+            table.loc[~there, column] = ABSENT[column]
         if component == "Generator":  # an island's first one may be its slack
-            n.c[component].static = pd.concat([table[stands], table[~stands]])
+            n.c[component].static = pd.concat([table[there], table[~there]])
     return n
 
 
@@ -83,10 +83,10 @@ def options_in(n: pypsa.Network, year: int, options: pd.DataFrame) -> pd.DataFra
             own.reindex(columns=columns),
         )
         built = given.astype(object).where(given.notna(), today)
-        stands = _stands(built, year)
-        touched = own.index[~(stands & _stands(today, year))]
+        stood = stands(built, year)
+        touched = own.index[~(stood & stands(today, year))]
         for column in columns.intersection(list(ABSENT)):
-            values = built[column].where(stands, ABSENT[column])
+            values = built[column].where(stood, ABSENT[column])
             assign(options, touched, column, values[touched].to_numpy())
     return options.drop(columns=[c for c in ABSENT if options[c].isna().all()])
 
@@ -94,17 +94,12 @@ def options_in(n: pypsa.Network, year: int, options: pd.DataFrame) -> pd.DataFra
 def dispatch_over(
     n: pypsa.Network, periods: dict[int, Any], grids: dict[int, Grid], discount: pd.Series
 ) -> PyPSADispatch:
-    """On a network without investment periods, each period's operation counts at its discount."""
+    """On a network without investment periods, each is operated alone and counts at its discount."""
     labels = {year: select_snapshots(n, given) for year, given in periods.items()}
     pairs = [(year, at) for year, own in labels.items() for at in own.get_level_values(-1)]
     stages = [Stage(network_in(n, year), grids[year], labels[year]) for year in periods]
-    if not n.has_periods:
+    if yearly := not n.has_periods:
         n = copy_of(n)
         n.set_investment_periods(list(periods))
         n.investment_period_weightings["objective"] = discount
-    return PyPSADispatch(n, n.snapshots[n.snapshots.get_indexer(pairs)], stages)
-
-
-def _stands(rows: pd.DataFrame, year: int) -> pd.Series:
-    first, lifetime = rows.build_year.astype(float), rows.lifetime.astype(float)
-    return (first <= year) & (year < first + lifetime)
+    return PyPSADispatch(n, n.snapshots[n.snapshots.get_indexer(pairs)], stages, yearly)
