@@ -122,6 +122,7 @@ class Grid:
     outage_band: tuple[Floats, Floats] | None = None  # v_min and v_max during an outage
     outage_loading: tuple[Floats, Floats] | None = None  # the variants' limit, and limit_series
     reactive_range: tuple[Floats, Floats] | None = None  # of the supply at controlled nodes
+    power_without_units: Complexes | None = None  # `power`, but for the units with that range
     relative_band: RelativeBand | None = None
     reactive_limits: tuple[Floats, Floats] | None = None  # at which a node lets go of its voltage
     slack_share: Floats | None = None  # per node: its weight in a distributed slack

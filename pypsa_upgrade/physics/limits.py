@@ -59,15 +59,26 @@ def readings(circuit: Circuit, rows: Ints, voltage: Complexes) -> list[Reading]:
         low, high = grid.variants.angle[chosen].T
         found.append(Reading(ANGLE, angle, low, high, 1.0))
     if grid.reactive_range is not None:
-        low, high = (side[rows] for side in grid.reactive_range)
+        given = reactive_set_point(grid, rows)
+        low, high = (side[rows] + given for side in grid.reactive_range)
         controlled = circuit.supplied & ~circuit.free_magnitude
-        reactive = np.where(controlled, circuit.supply(rows, voltage).imag, np.nan)
-        # In a stiff grid the last digits of a set point move much reactive power.
-        stiffness = 1e-2 * np.abs(circuit.ybus.diagonal())
-        found.append(Reading(REACTIVE, reactive, low, high, np.maximum(stiffness, 1.0)))
+        reactive = np.where(controlled, circuit.supply(rows, voltage).imag + given, np.nan)
+        scale = reactive_scale(np.abs(circuit.ybus.diagonal()))
+        found.append(Reading(REACTIVE, reactive, low, high, scale))
     if grid.controls:
         found.append(Reading(CONTROL, 1.0 * circuit.unsettled(rows), 0.0, np.zeros(1), 1.0))
     return found
+
+
+def reactive_set_point(grid: Grid, rows: Ints) -> Floats:
+    """What the units with a reactive range give before voltage control adds to it."""
+    without = grid.power if grid.power_without_units is None else grid.power_without_units
+    return (without[rows] - grid.power[rows]).imag
+
+
+def reactive_scale(admittance: Floats) -> Floats:
+    """In a stiff grid the last digits of a set point move much reactive power."""
+    return np.maximum(1e-2 * admittance, 1.0)
 
 
 def offset(band: RelativeBand, kind: str, index: Any, own: Floats, reference: Floats) -> Reading:

@@ -30,14 +30,17 @@ class Profiles(NamedTuple):
 
 
 def breach_table(study: Study, breaches: Iterable[Breach]) -> pd.DataFrame:
-    """A row a breach: voltages in p.u., loadings in percent, angles in degrees."""
+    """A row a breach: voltages in p.u., loadings in percent, angles in degrees, and Mvar."""
     rows, snapshots = [], study.snapshots.tolist()
     for breach in breaches:
         grid, unit = study.grids[breach.situation.grid], UNITS.get(breach.kind, 1.0)
         outage = study.outages[breach.situation.outage] if breach.situation.outage != INTACT else ""
         where = limits.element_of(grid, breach.kind, breach.element)
         snapshot = snapshots[grid.snapshots[breach.row]]
-        sizes = breach.value * unit, breach.bound * unit, breach.excess
+        excess = (
+            abs(breach.value - breach.bound) if breach.kind == limits.REACTIVE else breach.excess
+        )
+        sizes = breach.value * unit, breach.bound * unit, excess
         rows.append((*where, breach.kind, snapshot, str(outage), *sizes))
     table = pd.DataFrame(rows, columns=BREACH_COLUMNS)
     return table.astype(dict.fromkeys(BREACH_COLUMNS[5:], float))
@@ -100,7 +103,7 @@ def in_words(breach: pd.Series, titles: Mapping[str, str]) -> str:
         limits.RISE: f"{where} is {value:.4f} p.u. above its reference (limit {allowed:g})",
         limits.LOADING: f"{where} is loaded {value:.1f}% (limit {allowed:g}%)",
         limits.ANGLE: f"{where} spans {value:.2f} degrees (limit {allowed:g})",
-        limits.REACTIVE: f"{where} lacks {abs(value - allowed):.3g} Mvar",
+        limits.REACTIVE: f"the units at {where} give {value:.4g} Mvar (limit {allowed:g})",
         limits.CONTROL: f"{where} comes to no rest",
         limits.SUPPLY: f"{where} has no supply",
         limits.CONVERGENCE: "the power flow finds no solution",

@@ -33,6 +33,8 @@ def read_all(
     view, options = toolbox.with_new_branches(candidates)
     grids, labels = read(view, options)
     grids = with_devices(view, grids, options, free, whole)
+    if free:
+        grids = [replace(grid, power_without_units=grid.power) for grid in grids]
     names = renamed(options, candidates)
     return [_keeping_supply(_named(grid, names), toolbox.bus) for grid in grids], labels
 
