@@ -17,7 +17,14 @@ from pypsa_upgrade.toolboxes.editing import KEYS
 
 # The fields of a grid that a unit bears on. Voltage bands stay those of the intact grid.
 ARRAYS = ["power", "current", "shunt", "v_set", "holds_voltage", "slack_share", "named_slack"]
-PARTS = ["devices", "set_points", "controls", "reactive_limits"]
+PARTS = [
+    "devices",
+    "set_points",
+    "controls",
+    "reactive_limits",
+    "reactive_range",
+    "power_without_units",
+]
 
 
 def with_unit_outages(

@@ -8,13 +8,14 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.physics.control.loop import BAND_ON_THE_WAY
 from pypsa_upgrade.physics.grid import NO_SLACK
+from pypsa_upgrade.physics.limits import reactive_scale
 from pypsa_upgrade.physics.states import Alternatives
 from pypsa_upgrade.physics.study import INTACT, Situation
 from pypsa_upgrade.problem.case import Case
 from pypsa_upgrade.problem.connection import Connection
 from pypsa_upgrade.problem.distributed_slack import define_shares
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.problem.reactive_limits import holding, within_limits
+from pypsa_upgrade.problem.reactive_limits import holding, within_limits, within_range
 from pypsa_upgrade.problem.references import Offsets, narrowed
 from pypsa_upgrade.problem.states import States
 from pypsa_upgrade.solvers.terms import Terms
@@ -60,7 +61,12 @@ class Nodes:
         # [P or Q, node]: where a power flow adds whatever is needed
         balances = (self.in_outage | ~self.moves[0]) & (grid.slack_share is None)
         self.slack_share = self.reachable * (0.0 if grid.slack_share is None else grid.slack_share)
-        self.endless = np.stack([self.slack & balances, self.controlled & ~self.moves[1]])
+        self.capped = np.zeros(grid.n_nodes, bool)  # it must hold its voltage within a range
+        if grid.reactive_range is not None and problem.dispatch is None:
+            self.capped = np.isfinite(grid.reactive_range).any(axis=(0, 1))
+            self.capped &= self.controlled | self.retuned
+        answering = self.controlled & ~(self.moves[1] | self.capped)
+        self.endless = np.stack([self.slack & balances, answering])
         answers = ~self.moves[1] | (self.in_outage & ~self.controlled)
         self.endless_if_slack = self.maybe_slack & np.stack([balances, answers])
         self.connection = Connection.of(problem, situation, usable)
@@ -80,14 +86,20 @@ class Nodes:
         """Where an option or a reactive limit decides whether a voltage is held."""
         grid = self.grid
         held = np.where(grid.holds_voltage | self.slack, abs(grid.v_set[row]), np.nan)
-        found = [holding(node, held[node]) for node in np.flatnonzero(self.limited).tolist()]
+        bounded = self.limited | (self.capped & ~self.retuned)
+        found = [holding(node, held[node]) for node in np.flatnonzero(bounded).tolist()]
         if grid.set_points:
             found += grid.set_points.alternatives(row, held, self.slack)
-        if not (grid.reactive_limits and found):
+        if not ((sides := grid.reactive_limits or grid.reactive_range) and found):
             return found
         reach = self._reach_with(row, States(others, grid.n_nodes) if others else None)
-        low, high = (side[row] for side in grid.reactive_limits)
-        return [within_limits(own, low[own.node], high[own.node], reach[own.node]) for own in found]
+        low, high, within = sides[0][row], sides[1][row], within_limits
+        if not grid.reactive_limits:
+            own = np.abs(np.diagonal(grid.variants.admittance, axis1=1, axis2=2)).ravel()
+            stiffest = np.bincount(grid.ends[grid.variants.branch].ravel(), own, grid.n_nodes)
+            play = self.margin * reactive_scale(stiffest)
+            low, high, within = low - play, high + play, within_range
+        return [within(each, low[each.node], high[each.node], reach[each.node]) for each in found]
 
     def on_the_way(self) -> "Nodes":
         """For the power flows that the control loop passes through, in which no limit need hold."""

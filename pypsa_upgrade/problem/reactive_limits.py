@@ -15,16 +15,25 @@ def holding(node: int, magnitude: float) -> Alternatives:
     return Alternatives(node, node, [state])
 
 
-def within_limits(control: Alternatives, low: float, high: float, reach: float) -> Alternatives:
-    """Where it holds a voltage, it does so within these limits, or else it supplies one of them.
+def within_range(control: Alternatives, low: float, high: float, reach: float) -> Alternatives:
+    """Where it holds a voltage, it does so within these limits.
 
     The node cannot take more than `reach`.
     """
     least, most = np.clip([low, high], -reach, reach)
+    ranged = {"power": -0.5j * (least + most), "play": (0, (most - least) / 2)}
+    return control._replace(
+        states=[s._replace(**ranged) if s.play[1] else s for s in control.states]
+    )
+
+
+def within_limits(control: Alternatives, low: float, high: float, reach: float) -> Alternatives:
+    """Likewise, or else it supplies one of them."""
     states = []
-    for state in control.states:
+    for state, ranged in zip(
+        control.states, within_range(control, low, high, reach).states, strict=True
+    ):
         if state.play[1]:
             states += [State(state.gate, -1j * q) for q in sorted({low, high}) if abs(q) <= reach]
-            state = state._replace(power=-0.5j * (least + most), play=(0, (most - least) / 2))
-        states.append(state)
+        states.append(ranged)
     return control._replace(states=states)

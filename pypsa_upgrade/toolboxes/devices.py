@@ -17,6 +17,7 @@ from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.devices import Devices, SetPoints
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
+from pypsa_upgrade.physics.limits import reactive_set_point
 from pypsa_upgrade.toolboxes.base import NEW_SLACK, Toolbox
 from pypsa_upgrade.toolboxes.editing import alike
 
@@ -40,6 +41,7 @@ class Effect(NamedTuple):
     demand: list[Complexes]  # what is added to each part, by snapshot
     voltage: tuple[bool, Floats] | None  # whether and where it is held, if that changes
     adds_load: bool
+    reactive: Floats | None = None  # see `_reactive`
 
 
 def with_devices(
@@ -135,7 +137,39 @@ def _effect(today: Grid, after: Grid, bus: int) -> Effect:
         raise UpgradeError("it turns the angle of a slack, which is the same in every plan")
     changed = holds != today.holds_voltage[node] or ((holds or slack) and (old != new).any())
     adds_load = bool(after.needs_supply[bus] and not today.needs_supply[bus])
-    return Effect(demand, (holds, np.abs(new)) if changed else None, adds_load)
+    return Effect(
+        demand, (holds, np.abs(new)) if changed else None, adds_load, _reactive(after, node)
+    )
+
+
+def _reactive(grid: Grid, node: int) -> Floats | None:
+    """If the node holds its voltage: the range of its supply and its set point, [3, snapshot]."""
+    if grid.reactive_range is None:
+        return None
+    if not (grid.holds_voltage[node] or grid.slack_rank[node] != NO_SLACK):
+        return None
+    given = reactive_set_point(grid, np.arange(len(grid.snapshots)))
+    return np.array([part[:, node] for part in (*grid.reactive_range, given)])
+
+
+def _with_reactive_ranges(
+    grid: Grid, options: pd.DataFrame, node: Ints, effects: list[Effect]
+) -> Grid:
+    """A range counts only while its node holds the voltage, so an option may bring the first."""
+    if grid.reactive_range is None or grid.power_without_units is None:
+        return grid
+    low, high, power = (part.copy() for part in (*grid.reactive_range, grid.power_without_units))
+    known, differs = {at: _reactive(grid, at) for at in set(node)}, np.zeros(len(node), bool)
+    for option, (at, effect) in enumerate(zip(node, effects, strict=True)):
+        if (own := effect.reactive) is None:
+            continue
+        if (first := known[at]) is None:
+            known[at], low[:, at], high[:, at] = own, own[0], own[1]
+            power[:, at] = grid.power[:, at] + 1j * own[2]
+        else:
+            differs[option] = not np.allclose(first[:2], own[:2])
+    _refuse(options, [(differs, "it changes the reactive limits with which a voltage is held")])
+    return replace(grid, reactive_range=(low, high), power_without_units=power)
 
 
 def _with_effects(
@@ -155,6 +189,7 @@ def _with_effects(
     if voltages := {at: effect.voltage for at, effect in enumerate(effects) if effect.voltage}:
         at, (holds, levels) = list(voltages), zip(*voltages.values(), strict=True)
         set_points = SetPoints(position[at], node[at], np.array(holds), np.column_stack(levels))
+    grid = _with_reactive_ranges(grid, options, node, effects)
     return replace(grid, needs_supply=needs_supply, devices=devices, set_points=set_points)
 
 

@@ -94,7 +94,7 @@ def options_in(n: pypsa.Network, year: int, options: pd.DataFrame) -> pd.DataFra
 def dispatch_over(
     n: pypsa.Network, periods: dict[int, Any], grids: dict[int, Grid], discount: pd.Series
 ) -> PyPSADispatch:
-    """On a network without investment periods, each is operated alone and counts at its discount."""
+    """On a network without investment periods, each is operated alone, at its discount."""
     labels = {year: select_snapshots(n, given) for year, given in periods.items()}
     pairs = [(year, at) for year, own in labels.items() for at in own.get_level_values(-1)]
     stages = [Stage(network_in(n, year), grids[year], labels[year]) for year in periods]

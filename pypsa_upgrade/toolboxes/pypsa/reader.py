@@ -10,7 +10,14 @@ import pypsa
 
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid, over_time
-from pypsa_upgrade.toolboxes.pypsa import branches, injections, options, slacks, voltage_limits
+from pypsa_upgrade.toolboxes.pypsa import (
+    branches,
+    injections,
+    options,
+    reactive,
+    slacks,
+    voltage_limits,
+)
 from pypsa_upgrade.toolboxes.pypsa.components import (
     BRANCHES,
     PORTED,
@@ -84,7 +91,8 @@ def read(
     rank = slacks.ranks(n, grid, names, free)
     unset = (grid.holds_voltage | (rank != NO_SLACK)) & ~(v_set > 0).all(axis=0)
     refuse("Cannot plan this network", (f"Bus {b}: v_mag_pu_set is not set" for b in names[unset]))
-    return replace(grid, slack_rank=rank)
+    grid = replace(grid, slack_rank=rank)
+    return grid if free else reactive.with_limits(n, grid, names, snapshots)
 
 
 def _vet(n: pypsa.Network, free: bool) -> None:
@@ -110,6 +118,12 @@ def _vet(n: pypsa.Network, free: bool) -> None:
             logger.warning(
                 "%s %s is inactive, but n.pf() still counts it.", component, listed(idle)
             )
+    units = n.c.generators.static
+    if len(idle := units.index[~units.active.astype(bool) & units.control.isin(["PV", "Slack"])]):
+        logger.warning(
+            "Generator %s is inactive, but n.pf() still holds its voltage; set its control to PQ.",
+            listed(idle),
+        )
     if not free and (curved := piecewise_ports(n, electrical_buses(n))):
         logger.warning(
             "%s has a piecewise efficiency or rate, which n.pf() ignores.", listed(curved)
