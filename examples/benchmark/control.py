@@ -7,29 +7,22 @@ import copy
 import sys
 import time
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import networkx as nx
+import judge
 import pandas as pd
 import studies
 from compare import SAMPLE, hardest_snapshots, in_own_processes, peak_megabytes
-from pandapower import topology
-from pandapower.control import ConstControl, DERController, DiscreteTapControl
-from pandapower.control.controller.DERController import QModelQVCurve
+from measures import Case, copper, with_control
+from pandapower.control import ConstControl, DiscreteTapControl
 from pandapower.timeseries import DFData, run_timeseries
-from studies import KEYS, SIMBENCH, Study
-
-Q_OF_V = {"vm_points_pu": [0.94, 0.97, 1.02, 1.05], "q_points_pu": [0.33, 0, 0, -0.33]}
-
-
-class Case(NamedTuple):
-    study: Study
-    together: tuple = ()  # groups of candidates
+from studies import KEYS, SIMBENCH
 
 
 def lv_regulated(code: str = SIMBENCH["lv_rural2"]) -> Case:
     """An LV grid with more solar and a band of 8%: a regulated transformer, or cables."""
-    net, copper, snapshots = studies.from_simbench(code)
+    case = copper(studies.from_simbench(code))
+    net = case.net
     net.sgen["scaling"] = 2.5
     net.bus.loc[net.bus.vn_kv < 1, ["min_vm_pu", "max_vm_pu"]] = 0.92, 1.08
     net.trafo[["tap_changer_type", "tap_pos"]] = "Ratio", 0.0
@@ -40,26 +33,12 @@ def lv_regulated(code: str = SIMBENCH["lv_rural2"]) -> Case:
         dict(zip(KEYS, ("trafo", 0, "regulated", 22.0), strict=True), **unit),
         dict(zip(KEYS, ("controller", control.index, "on", 3.0), strict=True), in_service=True),
     ]
-    table = pd.concat([copper, pd.DataFrame(regulated)], ignore_index=True)
-    return Case(Study(net, table, snapshots), (table.index[-2:],))
+    case = case.adding(pd.DataFrame(regulated), run_control=True)
+    return case._replace(together=(list(case.candidates.index[-2:]),))
 
 
 def mv_controlled(code: str = SIMBENCH["mv_rural"], year: bool = False) -> Case:
-    """An MV grid whose tap changers run, and where each feeder's plants may get Q(V) control."""
-    net, copper, snapshots = studies.from_simbench(code, year)
-    net.trafo["tap_changer_type"] = "Ratio"
-    for trafo in net.trafo.index:
-        DiscreteTapControl(net, trafo, 1.0, 1.02)
-    net.sgen["sn_mva"] = snapshots["sgen", "p_mw"].max().clip(lower=1e-3)
-    switches = topology.create_nxgraph(net, include_lines=False, include_trafos=False)
-    busbars = {bus for lv in net.trafo.lv_bus for bus in nx.node_connected_component(switches, lv)}
-    rows = []
-    for feeder in nx.connected_components(topology.create_nxgraph(net, nogobuses=busbars)):
-        if len(plants := net.sgen.index[net.sgen.bus.isin(feeder)]):
-            control = DERController(net, plants, q_model=QModelQVCurve(Q_OF_V), in_service=False)
-            rows.append(("controller", control.index, "Q(V)", 3.0 * len(plants), True))
-    controls = pd.DataFrame(rows, columns=[*KEYS, "in_service"])
-    return Case(Study(net, pd.concat([copper, controls], ignore_index=True), snapshots))
+    return with_control(copper(studies.from_simbench(code, year)))
 
 
 STUDIES = {  # with the time limit, and the gap at which to stop
@@ -82,23 +61,16 @@ def one_pass(net: Any, snapshots: dict) -> float:
 
 def measure(name: str) -> dict[str, Any]:
     load, limit, gap = STUDIES[name.partition(":")[0]]
-    study, together = load(*name.split(":")[1:])
-    net = copy.deepcopy(study.net)
-    net.upgrade.add_candidates(study.candidates)
-    for group in together:
-        net.upgrade.add_together(group)
-    plan = net.upgrade.optimize(study.snapshots, run_control=True, time_limit=limit, mip_gap=gap)
+    case = load(*name.split(":")[1:])
+    plan = case.posed().upgrade.optimize(**case.options, time_limit=limit, mip_gap=gap)
     row = {"study": name, "status": plan.status, "cost": plan.cost, "gap %": 100 * plan.gap}
     row |= {"s": plan.seconds, "MB": peak_megabytes()}
     if plan.holds:
-        upgraded, many = (
-            studies.upgraded(study.net, plan.upgrades),
-            len(plan.voltages_after) > SAMPLE,
-        )
-        labels = hardest_snapshots(plan) if many else None
-        row["violation"] = studies.violation(upgraded, study.snapshots, labels, run_control=True)
+        many = len(plan.voltages_after) > SAMPLE
+        row["violation"] = judge.violation(case, plan, hardest_snapshots(plan) if many else None)
         if many:
-            row["run_timeseries s"] = one_pass(upgraded, study.snapshots)
+            upgraded = studies.upgraded(case.net, plan.upgrades)
+            row["run_timeseries s"] = one_pass(upgraded, case.options["snapshots"])
     return row
 
 

@@ -3,25 +3,19 @@
 python examples/benchmark/periods.py [STUDY ...]
 """
 
-import copy
 import sys
 from typing import Any
 
+import judge
 import pandas as pd
 import studies
 from compare import quiet
+from measures import RATE, copper, with_periods
 from studies import Snapshots, Study
 
-YEARS = 2030, 2035, 2040
 # Every load and plant, as a multiple of the study's.
 GROWTHS = (0.8, 1.0, 1.2), (1.0, 1.2, 1.4), (1.0, 1.5, 2.0)
-RATE = 0.05
 EFFORT = {"time_limit": 55, "mip_gap": 0.01}
-
-
-def grown(snapshots: Snapshots, factor: float) -> Snapshots:
-    powers = ("p_mw", "q_mvar")
-    return {key: df * factor if key[1] in powers else df for key, df in snapshots.items()}
 
 
 def one_after_another(study: Study, periods: dict[int, Snapshots]) -> float:
@@ -41,21 +35,13 @@ def one_after_another(study: Study, periods: dict[int, Snapshots]) -> float:
 
 def measure(name: str, growth: tuple[float, ...]) -> dict[str, Any]:
     study = studies.load(name)
-    periods = {
-        year: grown(study.snapshots, factor) for year, factor in zip(YEARS, growth, strict=True)
-    }
-    net = copy.deepcopy(study.net)
-    net.upgrade.add_candidates(study.candidates)
-    plan = net.upgrade.optimize(periods=periods, discount_rate=RATE, **EFFORT)
+    case = with_periods(copper(study), growth)
+    plan = case.posed().upgrade.optimize(**case.options, **EFFORT)
     row = {"study": name, "growth": growth, "status": plan.status}
     row |= {"present value": plan.objective, "gap %": 100 * plan.gap, "s": plan.seconds}
     if plan.holds:
-        rows, built = study.candidates.loc[plan.upgrades.index], plan.upgrades.period
-        row["violation"] = max(
-            studies.violation(studies.upgraded(study.net, rows[built <= year]), snapshots)
-            for year, snapshots in periods.items()
-        )
-    row["one after another"] = stepwise = one_after_another(study, periods)
+        row["violation"] = judge.violation(case, plan)
+    row["one after another"] = stepwise = one_after_another(study, case.periods())
     return row | {"saving %": 100 * (1 - plan.objective / stepwise)}
 
 
