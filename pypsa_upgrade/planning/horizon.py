@@ -74,8 +74,12 @@ class Horizon:
         return Periods(toolbox, candidates, scope)
 
     def dispatch(self, toolbox: Toolbox) -> Dispatch:
-        scope = self.scope
-        return toolbox.dispatch(self.study.grids[0], scope.snapshots, scope.snapshot_weightings)
+        grid, scope = self._loosest(self.study.grids[0]), self.scope
+        return toolbox.dispatch(grid, scope.snapshots, scope.snapshot_weightings)
+
+    def _loosest(self, grid: Grid) -> Grid:
+        """A bound that the dispatch takes from the grid must hold during outages too."""
+        return grid.eased(self.study.outage_limit, self.study.outage_band)
 
     def stages(self) -> Iterator[Stage]:
         yield Stage(None, ~self.study.nothing, self.scope, np.arange(len(self.snapshots)))
@@ -149,7 +153,7 @@ class Periods(Horizon):
         return replace(grid, snapshots=grid.snapshots + first_snapshot, variants=variants)
 
     def dispatch(self, toolbox: Toolbox) -> Dispatch:
-        grids = {year: own[0] for year, own in self._grids.items()}
+        grids = {year: self._loosest(own[0]) for year, own in self._grids.items()}
         weightings = self.scope.snapshot_weightings
         return toolbox.dispatch_over(self.periods, grids, weightings, self.discount)
 

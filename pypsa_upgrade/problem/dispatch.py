@@ -24,6 +24,8 @@ class Dispatch(ABC):
     constant: float = 0.0  # of the objective, which linopy cannot hold
     p: Ints  # [snapshot, bus]: the label of the supply that moves; -1 where there is none
     q: Ints
+    # [(least, most), snapshot, bus]: where units may be off, labels of what those that run can give
+    q_limits: Ints | None = None
     # [snapshot, bus]: where units have no connection today, the label of a variable that turns
     # them on at 1 and off at 0; else -1. The network model gives it its value.
     connected: Ints

@@ -155,8 +155,11 @@ class Nodes:
         per_unit = np.where(grid.apparent[grid.variants.branch, None], 1, np.maximum(voltage, 1e-9))
         return np.minimum(driven, allowed * per_unit) * grid.variants.active[:, None]
 
-    def supply_range(self, rows: Ints) -> tuple[Floats, Floats]:
-        """Bounds on the power added at each node, [node, (P, Q), snapshot]."""
+    def supply_range(self, rows: Ints, solution: Floats | None = None) -> tuple[Floats, Floats]:
+        """Bounds on the power added at each node, [node, (P, Q), snapshot].
+
+        With a solution, they are those of the units that run in it.
+        """
         idling = self.connection.idling if self.connection else False
         sharing = np.outer([True, False], self.slack_share > 0)
         endless = (self.endless | self.endless_if_slack | idling | sharing).T[:, :, None]
@@ -165,7 +168,20 @@ class Nodes:
         else:
             bounds = (self.connection or self.problem).column_bounds
             low, high = (self.problem.at_nodes(self.grid, rows, b).T for b in bounds)
+        if solution is not None:
+            labels = self._q_limits(rows)
+            least, most = np.where(labels >= 0, solution[labels], np.nan)
+            low[:, 1], high[:, 1] = np.fmax(low[:, 1], least), np.fmin(high[:, 1], most)
         return np.where(endless, -np.inf, low), np.where(endless, np.inf, high)
+
+    def _q_limits(self, rows: Ints) -> Ints:
+        """`Dispatch.q_limits` as [side, node, snapshot]. Buses that have them are never fused."""
+        grid, dispatch = self.grid, self.problem.dispatch
+        labels = np.full((2, grid.n_nodes, len(rows)), -1)
+        if dispatch is not None and dispatch.q_limits is not None:
+            own = dispatch.q_limits[:, grid.snapshots[rows]].transpose(0, 2, 1)
+            labels[:, grid.node_of[: own.shape[1]]] = own
+        return labels
 
     def define_balance(self, case: Case) -> None:
         """drawn + power + current * |v| + shunt * |v|^2 = supply, at every node."""
@@ -242,9 +258,13 @@ class Nodes:
             answers = self.controlled & self.moves[1]
             at = np.flatnonzero(answers)
             low, high = (side[at, 1, 0] for side in self.supply_range(rows))
-            supply[1] = supply[1] * ~answers + self._spread(
-                case.columns("q", at, low, high, False), at
-            )
+            q = case.columns("q", at, low, high, False)
+            supply[1] = supply[1] * ~answers + self._spread(q, at)
+            limits = self._q_limits(rows)[:, at, 0]
+            for name, sign, limit in zip(("q_floor", "q_ceiling"), (-1, 1), limits, strict=True):
+                if (used := limit >= 0).any():
+                    excess = Terms.of(q, sign) - Terms.of(limit, sign)
+                    case.rows(name, at[used], excess[used], -np.inf, 0.0)
         if self.connection:
             supply = self.connection.define(case, supply, self._reach(case.row))
         if self.endless_if_slack.any():

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import pandas as pd
 import pytest
-from grids import chain, pandapower_chain, pypsa_chain, table
+from grids import chain, pandapower_chain, pypsa_chain, soaked, table
 from judges import TOLERANCE, all_plans, assert_holds, excess, solved_pypsa
 
 from pypsa_upgrade import UpgradeError
@@ -117,3 +117,38 @@ def test_limits_by_snapshot_and_in_the_outage_of_a_neighbour():
 def test_bad_limits(plant, cause):
     with pytest.raises(UpgradeError, match=f"Generator plant: {cause}"):
         supported(**plant).upgrade.check()
+
+
+def with_diesel(**diesel):
+    """The town needs Mvar from the diesel, which costs 400 to run, or two more circuits."""
+    n = pypsa_chain((8.0,), r=1.0, x=8.0, band=(0.95, 1.05))
+    n.buses.loc["b0", ["v_mag_pu_min", "v_mag_pu_max"]] = 1.0
+    n.loads["q_set"], n.generators["marginal_cost"] = 3.0, 1.0
+    unit = {"p_nom": 5, "marginal_cost": 200, "p_min_pu": 0.4, "committable": True}
+    n.add("Generator", "diesel", bus="b1", **unit | diesel)
+    return n
+
+
+DIESELS = {
+    "limited": {"q_min": -4.0, "q_max": 4.0},
+    "unlimited": {"control": "PV"},
+    "at its set point": {"q_set": 3.0},
+    "inactive": {"control": "PV", "active": False, "committable": False},
+    "modular": {"q_max": 4.0, "p_nom_extendable": True, "p_nom_mod": 5, "p_nom_max": 10},
+}
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(
+    ("kind", "price"),
+    [*((kind, 100) for kind in DIESELS), ("unlimited", 900), *soaked(("limited", 900))],
+)
+def test_a_unit_gives_mvar_only_while_it_runs(kind, price):
+    n = with_diesel(**DIESELS[kind])
+    n.upgrade.add_candidates(table(("Line", "l1", price, {"num_parallel": 3})))
+    plan = n.upgrade.optimize(dispatch="free", mip_gap=0.01, time_limit=60)
+    assert (plan.status, plan.cost) == ("optimal", 100 if price == 100 else 0)
+    n.upgrade.apply(plan)
+    assert excess(n) <= TOLERANCE
+    output = solved_pypsa(n).generators_t
+    assert (abs(output.q.diesel.item()) > 1e-3) == (output.p.diesel.item() > 1) == (price == 900)

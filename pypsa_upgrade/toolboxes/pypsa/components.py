@@ -15,6 +15,7 @@ BRANCHES = ["Line", "Transformer"]
 ONE_PORTS = ["ShuntImpedance", "Generator", "Load", "StorageUnit"]  # those that take options
 UNITS = ["Generator", "StorageUnit", "Store"]
 PORTED = ["Link", "Process"]
+CAPACITIES = {"Store": "e_nom"} | dict.fromkeys(["Generator", "StorageUnit", *PORTED], "p_nom")
 
 
 def series(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index) -> Floats:

@@ -11,11 +11,13 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import listed, refuse
-from pypsa_upgrade.physics.grid import NO_SLACK, Grid
+from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
 from pypsa_upgrade.solvers.linopy_bridge import positions_along
+from pypsa_upgrade.toolboxes.pypsa import reactive
 from pypsa_upgrade.toolboxes.pypsa.components import (
     BRANCHES,
+    CAPACITIES,
     PORTED,
     UNITS,
     copy_of,
@@ -30,7 +32,6 @@ from pypsa_upgrade.toolboxes.pypsa.yearly import separate_periods
 logger = logging.getLogger(__name__)
 
 HUB = "upgrade hub"
-CAPACITIES = {"Store": "e_nom"} | dict.fromkeys(["Generator", "StorageUnit", *PORTED], "p_nom")
 
 
 class Stage(NamedTuple):
@@ -66,7 +67,7 @@ class PyPSADispatch(Dispatch):
         if stranded.any():
             self._define_connected(n, stranded, stage)
         if len(self.generators):
-            self._define_reactive_power(n)
+            self._define_reactive_power(n, [own.grid for own in stages])
 
     def _slacks(self, stage: Stage, stranded: Bools) -> Bools:
         """Per generator."""
@@ -109,42 +110,43 @@ class PyPSADispatch(Dispatch):
             return rows.copy(data=xr.Variable(("snapshot", "name"), own).set_dims(rows.sizes))
         return rows.copy(data=np.broadcast_to(labels[last], rows.shape))
 
-    def _define_reactive_power(self, n: pypsa.Network) -> None:
-        generators = self.generators
-        q_set = series(n, "Generator", "q_set", self.snapshots)
-        q_set = np.nan_to_num(q_set[:, n.c.generators.static.index.isin(generators.index)])
-        limits = generators.reindex(columns=["q_min", "q_max"]).astype(float)
-        refuse(
-            "Bad limits",
-            (
-                f"Generator {g}: q_min is above q_max"
-                for g in limits.index[limits.q_min > limits.q_max]
-            ),
-        )
-        unlimited = limits.isna().all(axis=1)
-        held = (unlimited & (generators.control == "PQ")).to_numpy() & ~self.slacks.to_numpy()
-        if unlimited.any():
-            logger.warning(
-                "Generator %s has no q_min or q_max: as in n.pf(), a slack or PV generator gives "
-                "any reactive power and a PQ generator keeps its q_set.",
-                listed(limits.index[unlimited]),
-            )
-        p = self.model["Generator-p"].labels.sel(name=generators.index.tolist())
+    def _define_reactive_power(self, n: pypsa.Network, grids: list[Grid]) -> None:
+        """A committable generator gives none while it is off, and an inactive one never does."""
+        generators, model = self.generators, self.model
+        p = model["Generator-p"].labels.sel(name=generators.index.tolist())
         p = p.transpose("snapshot", "name")
-        lower, upper = (
-            p.copy(data=np.where(held, q_set, side)).where(p >= 0, 0)
-            for side in (limits.q_min.fillna(-np.inf), limits.q_max.fillna(np.inf))
-        )
-        connected = self.connected[:, self.buses.get_indexer(generators.bus)]
-        q = self._add_output("Generator-q", lower, upper, connected)
-        units = [p.indexes["name"]]
-        bus = xr.DataArray(generators.bus.to_numpy(object), units, name="bus")
-        total = (q * xr.DataArray(generators.sign.to_numpy(), units)).groupby(bus).sum()
-        total = total.rename(bus="name")
+        at, status = self.buses.get_indexer(generators.bus), np.full(p.shape, -1)
+        if "Generator-status" in model.variables:
+            labels = model["Generator-status"].labels.reindex(name=p.indexes["name"], fill_value=-1)
+            status = labels.transpose("snapshot", "name").to_numpy()
+        bounds = reactive.output_range(n, generators, self.slacks, at, grids)
+        lower, upper = (p.copy(data=side).where(p >= 0, 0) for side in bounds)
+        running = np.where(status >= 0, status, self.connected[:, at])
+        q = self._add_output("Generator-q", lower, upper, running)
+        sign = xr.DataArray(generators.sign.to_numpy(), [p.indexes["name"]])
+        self.q[:, np.unique(at)] = self._add_sums("Bus-q", "Bus-reactive_supply", q * sign, p)
+        if len(idle := reactive.held_by_inactive(n, self.buses, grids)):
+            none = xr.zeros_like(p.isel(name=0, drop=True), float).expand_dims(name=idle)
+            variable = model.add_variables(none, none, name="Bus-q_inactive")
+            self.q[:, self.buses.get_indexer(idle)] = _labels(variable)
+        if (status >= 0).any():
+            self.q_limits = np.full((2, *self.q.shape), -1)
+            ends = np.sort([lower * sign, upper * sign], axis=0)
+            for labels, name, end in zip(self.q_limits, ("q_min", "q_max"), ends, strict=True):
+                total = self._if_connected(p.copy(data=np.where(np.isinf(end), 0, end)), running)
+                labels[:, np.unique(at)] = self._add_sums(f"Bus-{name}", f"Bus-{name}", total, p)
+                labels[sum_at(np.isinf(end) * 1.0, at, len(self.buses)) > 0] = -1
+
+    def _add_sums(
+        self, variable: str, rows: str, terms: linopy.LinearExpression, like: xr.DataArray
+    ) -> Ints:
+        """Of the generators' terms, [snapshot, bus that has a generator]."""
+        bus = xr.DataArray(self.generators.bus.to_numpy(object), [like.indexes["name"]], name="bus")
+        total = terms.groupby(bus).sum().rename(bus="name")
         names = total.indexes["name"]
-        at_bus = _add_by_bus(self.model, "Bus-q", p, names)
-        self.model.add_constraints(total - at_bus == 0, name="Bus-reactive_supply")
-        self.q[:, self.buses.get_indexer(names)] = _labels(at_bus)
+        at_bus = _add_by_bus(self.model, variable, like, names)
+        self.model.add_constraints(total - at_bus == 0, name=rows)
+        return _labels(at_bus)[:, np.argsort(self.buses.get_indexer(names))]
 
     def set_points(self, solution: Floats, voltage: Floats) -> Series:
         def solved(name: str) -> pd.DataFrame:

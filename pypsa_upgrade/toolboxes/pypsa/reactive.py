@@ -1,16 +1,19 @@
 """The reactive limits of PyPSA's generators: the added attributes `q_min` and `q_max`, in Mvar."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_upgrade.arrays import Floats
-from pypsa_upgrade.errors import refuse
+from pypsa_upgrade.arrays import Floats, Ints
+from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
 from pypsa_upgrade.physics.limits import TOLERANCE
 from pypsa_upgrade.toolboxes.pypsa.components import series
+
+logger = logging.getLogger(__name__)
 
 
 def limits(n: pypsa.Network, snapshots: pd.Index) -> tuple[Floats, Floats]:
@@ -64,3 +67,58 @@ def with_limits(n: pypsa.Network, grid: Grid, buses: pd.Index, snapshots: pd.Ind
     held = np.isin(np.arange(len(buses)), node[holds])
     room = np.where(held, low - given, -np.inf), np.where(held, high - given, np.inf)
     return replace(grid, reactive_range=room, power_without_units=grid.power + 1j * given)
+
+
+def output_range(
+    n: pypsa.Network, units: pd.DataFrame, slacks: pd.DataFrame, node: Ints, grids: list[Grid]
+) -> tuple[Floats, Floats]:
+    """For free dispatch: of these generators while they run, [snapshot, unit].
+
+    That of a committable one is finite, so that its status can scale it.
+    """
+    own, snapshots = n.c.generators.static.index.isin(units.index), slacks.index
+    low, high = (side[:, own] for side in limits(n, snapshots))
+    unset = np.isinf(low) & np.isinf(high)
+    notes = {
+        "has no q_min or q_max: as in n.pf(), a slack or PV generator gives any reactive power and "
+        "a PQ generator keeps its q_set": unset.any(axis=0),
+        "is extendable, but has the same q_min and q_max at any size, even at none": (
+            units.p_nom_extendable & ~unset.all(axis=0)
+        ),
+    }
+    for note, mask in notes.items():
+        if mask.any():
+            logger.warning("Generator %s %s.", listed(units.index[mask]), note)
+    held = unset & (units.control == "PQ").to_numpy() & ~slacks.to_numpy()
+    q_set = np.nan_to_num(series(n, "Generator", "q_set", snapshots)[:, own])
+    low, high = np.where(held, q_set, low), np.where(held, q_set, high)
+    if not (committable := units.committable.to_numpy(bool)).any():
+        return low, high
+    sign = np.abs(units.sign.to_numpy(float))
+    sizes = np.nan_to_num(np.abs([low, high]), posinf=0).max(axis=(0, 1)) * sign
+    reach = np.max(list(map(_reach, grids)), axis=0) + np.bincount(node, sizes, grids[0].n_nodes)
+    most = np.where(committable, reach[node] / np.where(sign > 0, sign, 1), np.inf)
+    low, high = np.maximum(low, -most), np.minimum(high, most)
+    modular = committable & (units.p_nom_mod > 0).to_numpy()  # its status counts modules
+    return np.where(modular, low.clip(max=0), low), np.where(modular, high.clip(min=0), high)
+
+
+def _reach(grid: Grid) -> Floats:
+    """More Mvar than each node's branches and demand can take in any plan that holds."""
+    variants, volts = grid.variants, max(grid.v_max.max(), 1.0)
+    share = np.fmax(variants.limit, np.fmax.reduce(grid.limit_series)[variants.branch])
+    driven = np.abs(variants.admittance).sum(axis=2) * volts**2
+    carried = np.minimum(driven, variants.rating * share[:, None] * volts)
+    total = np.bincount(grid.ends[variants.branch].ravel(), carried.ravel(), grid.n_nodes)
+    total = total + (abs(grid.power) + abs(grid.shunt) * volts**2).max(axis=0)
+    if devices := grid.devices:
+        added = (abs(devices.power) + abs(devices.shunt) * volts**2).max(axis=0)
+        total += np.bincount(devices.node, added, grid.n_nodes)
+    return 1.01 * total
+
+
+def held_by_inactive(n: pypsa.Network, buses: pd.Index, grids: list[Grid]) -> pd.Index:
+    """The buses at which `n.pf()` holds the voltage, although no generator there is active."""
+    units = n.c.generators.static
+    held = np.any([grid.holds_voltage for grid in grids], axis=0)
+    return buses[held & ~buses.isin(units.bus[units.active])]

@@ -119,7 +119,8 @@ def _vet(n: pypsa.Network, free: bool) -> None:
                 "%s %s is inactive, but n.pf() still counts it.", component, listed(idle)
             )
     units = n.c.generators.static
-    if len(idle := units.index[~units.active.astype(bool) & units.control.isin(["PV", "Slack"])]):
+    holding = units.control.isin(["PV", "Slack"]) & units.bus.isin(electrical_buses(n))
+    if len(idle := units.index[holding & ~units.active.astype(bool)]):
         logger.warning(
             "Generator %s is inactive, but n.pf() still holds its voltage; set its control to PQ.",
             listed(idle),
