@@ -63,6 +63,8 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
             {k: rows(f) for k, f in plan.dispatch.items()}, plan.capacities
         )
         tables |= toolbox.seeded(rows(plan.voltages_after), rows(plan.angles_after))
+    elif tables:  # results of the old grid are outdated without a dispatch too
+        tables |= toolbox.view(tables).dispatched({}, plan.capacities[:0])
     toolbox.replace_tables(tables)
 
 

@@ -22,7 +22,15 @@ from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.editing import edited
 from pypsa_upgrade.toolboxes.line_types import line_type_suits
 from pypsa_upgrade.toolboxes.marks import IDENTITY, is_stored
-from pypsa_upgrade.toolboxes.pypsa import devices, options, outages, periods, reader, voltage_limits
+from pypsa_upgrade.toolboxes.pypsa import (
+    devices,
+    options,
+    outages,
+    periods,
+    reader,
+    results,
+    voltage_limits,
+)
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, ONE_PORTS
 from pypsa_upgrade.toolboxes.pypsa.confirmation import Pf
 from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch, Stage
@@ -285,10 +293,7 @@ class PyPSA(Toolbox):
             table = dense.loc[:, dense.columns.isin(kept)].copy()
             table.loc[frame.index, frame.columns] = frame
             tables[component, attribute] = table
-        for (component, attribute), rows in capacities.groupby(["component", "attribute"]):
-            tables[component] = self.table(component).copy()
-            tables[component].loc[rows["name"], attribute] = rows["value"].to_numpy()
-        return tables
+        return tables | results.renewed(n, series, capacities)
 
     def seeded(self, voltages: pd.DataFrame, degrees: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         n, tables = self.network, {}

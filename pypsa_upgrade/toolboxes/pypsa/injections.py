@@ -33,12 +33,12 @@ def demand(n: pypsa.Network, buses: pd.Index, snapshots: pd.Index, free: bool) -
         table, p = n.c[component].static, series(n, component, "p_set", snapshots)
         _vet_set_points(n, component, p, snapshots)
         for port in n.c[component].ports if len(table) else []:
-            share = _port_share(n, component, port, snapshots)
+            share = port_share(n, component, port, snapshots)
             demand -= _at_buses(np.nan_to_num(p * share), table[f"bus{port}"], buses)
     return demand
 
 
-def _port_share(n: pypsa.Network, component: str, port: str, snapshots: pd.Index) -> Floats | float:
+def port_share(n: pypsa.Network, component: str, port: str, snapshots: pd.Index) -> Floats | float:
     if component == "Process":
         return series(n, component, f"rate{port}", snapshots)
     if port == "0":
