@@ -1,8 +1,8 @@
 """What a plan holds: all that its file and its reports need."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import pandas as pd
 
@@ -12,6 +12,19 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 Topic = Literal["Warnings", "Limits", "Arguments", "Defaults", "Candidates and rules", "Versions"]
 Assumption = tuple[Topic, str, str]  # with an item and its value
 RESTORATION_COLUMNS = ["component", "name", "close_component", "close_name", "lost_mw"]
+Grade = Literal["confirmed", "confirmed with a reservation", "confirmed in part", "not confirmed"]
+AnyPlan = TypeVar("AnyPlan", bound="PlanData")
+
+
+class Confirmation(NamedTuple):
+    """What the toolbox's own power flow says of a plan. It is kept among the assumptions."""
+
+    grade: Grade
+    text: str
+
+    @property
+    def caution(self) -> str:
+        return "" if self.grade == "confirmed" else f"{self.grade.capitalize()}: {self.text}"
 
 
 def _no_restoration() -> pd.DataFrame:
@@ -73,3 +86,17 @@ class PlanData:
         True
         """
         return self.status in ("optimal", "feasible")
+
+
+def with_confirmation(plan: AnyPlan, word: Confirmation | None) -> AnyPlan:
+    if word is None:
+        return plan
+    rows: list[Assumption] = [("Limits", *word), *plan._subject.assumptions]
+    return replace(plan, _subject=replace(plan._subject, assumptions=rows))
+
+
+def caution_of(plan: PlanData) -> str:
+    """Empty for a plan that is fully confirmed, or that an earlier release has made."""
+    rows = (row[1:] for row in plan._subject.assumptions if row[0] == "Limits")
+    grades = {grade: grade for grade in get_args(Grade)}
+    return next((Confirmation(grades[a], b).caution for a, b in rows if a in grades), "")

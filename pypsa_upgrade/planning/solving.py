@@ -10,6 +10,7 @@ from pypsa_upgrade.plan.reports.text import headline
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.assembling import Verdict, assemble
+from pypsa_upgrade.planning.fallback import confirmed
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.obstacles import warn_of_rules
 from pypsa_upgrade.planning.postponing import postpone
@@ -31,7 +32,14 @@ def solve(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
     clock.reserve(2 * (clock.elapsed - started))
     problem, progress = _search(planning, effort)
     clock.reserved = 0
-    plan = _plan(planning, toolbox, _verdict(planning, problem, progress, effort), before)
+    plan = confirmed(
+        planning,
+        toolbox,
+        _verdict(planning, problem, progress, effort),
+        before,
+        search=lambda own: _search(own, effort)[1],
+        judge=lambda own, found: _verdict(own, own.problem(), found, effort),
+    )
     logger.info("%s (%.1f s)", headline(plan), plan.seconds)
     return plan
 

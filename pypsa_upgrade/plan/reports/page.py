@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from plotly.offline import get_plotlyjs
 
 from pypsa_upgrade.files.atomic import replacing
-from pypsa_upgrade.plan.data import PlanData
+from pypsa_upgrade.plan.data import PlanData, caution_of
 from pypsa_upgrade.plan.reports import figure, measures, tables, text
 from pypsa_upgrade.plan.reports.charts import chart_data
 from pypsa_upgrade.plan.reports.scene import Scene
@@ -42,6 +42,7 @@ def write_page(plan: PlanData, path: str | PathLike[str]) -> None:
         plan=plan,
         name=plan._subject.name.removeprefix("Unnamed Network"),  # PyPSA's default
         headline=text.HEADLINES[plan.status],
+        caution=caution_of(plan),
         lost=_lost_load(plan),
         unsolved=text.unsolved(plan),
         periods=scene.periods,

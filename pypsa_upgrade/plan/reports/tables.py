@@ -5,7 +5,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.plan.data import PlanData, Topic
+from pypsa_upgrade.plan.data import PlanData, Topic, caution_of
 from pypsa_upgrade.plan.reports import measures
 from pypsa_upgrade.toolboxes.inventory import BUSES, key, keys
 
@@ -15,7 +15,8 @@ MOST_SNAPSHOT_COLUMNS = 12
 
 def summary(plan: PlanData) -> dict[str, object]:
     figures = ("status", "cost", "objective", "bound", "gap", "seconds")
-    return {name: getattr(plan, name) for name in figures} | {"upgrades": len(plan.upgrades)}
+    found = {name: getattr(plan, name) for name in figures} | {"upgrades": len(plan.upgrades)}
+    return found | ({"caution": caution} if (caution := caution_of(plan)) else {})
 
 
 def named(plan: PlanData, rows: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import listed
-from pypsa_upgrade.plan.data import PlanData
+from pypsa_upgrade.plan.data import PlanData, caution_of
 from pypsa_upgrade.plan.reports import tables
 from pypsa_upgrade.plan.reports.measures import periods
 
@@ -54,7 +54,9 @@ def headline(plan: PlanData) -> str:
         parts.append(f"{' '.join(counted)} {_amount(plan.objective)}")
     parts += [f"bound {_amount(plan.bound)}", f"gap {plan.gap:.2%}"]
     endings = {"infeasible": "", "unknown": f" (bound {_amount(plan.bound)})"}
-    return verdict(plan) + endings.get(plan.status, ": " + ", ".join(parts))
+    grade = caution_of(plan).partition(":")[0].lower()
+    ending = endings.get(plan.status, ": " + ", ".join(parts))
+    return verdict(plan) + ending + f"; {grade}" * bool(grade)
 
 
 def verdict(plan: PlanData) -> str:
@@ -84,7 +86,7 @@ def unsolved(plan: PlanData) -> list[str]:
 
 
 def as_text(plan: PlanData) -> str:
-    lines = [headline(plan)]
+    lines = [headline(plan), *filter(None, [caution_of(plan)])]
     for title, table in _tables(plan).items():
         shown = table.to_string(max_rows=SHOWN_ROWS, index="option" in table, na_rep="")
         lines += [f"{title}:", shown] if title else [shown]
@@ -93,6 +95,7 @@ def as_text(plan: PlanData) -> str:
 
 def as_html(plan: PlanData) -> str:
     parts = [f"<p><strong>{html.escape(headline(plan))}</strong></p>"]
+    parts += [f"<p>{html.escape(caution)}</p>" for caution in [caution_of(plan)] if caution]
     for title, table in _tables(plan).items():
         shown = table.to_html(max_rows=SHOWN_ROWS, index="option" in table, na_rep="")
         parts += [f"<p>{title}</p>", shown] if title else [shown]

@@ -1,7 +1,125 @@
-"""The `n.pf()` that confirms a plan."""
+"""The `n.pf()` that confirms a plan. It starts from the planned voltages, as after `apply`."""
 
-from pypsa_upgrade.toolboxes.confirmation import OwnPowerFlow
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_upgrade.physics.grid import Element
+from pypsa_upgrade.toolboxes.confirmation import DIVERGED, Case, Flow, NoFlow, OwnPowerFlow
+from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES
+from pypsa_upgrade.toolboxes.pypsa.dispatch import copy_of
+from pypsa_upgrade.toolboxes.pypsa.outages import without_unit
+from pypsa_upgrade.toolboxes.pypsa.reader import select_snapshots
 
 
 class Pf(OwnPowerFlow):
-    pass
+    name, batch = "n.pf()", 16
+
+    def _run(self, cases: list[Case]) -> list[Flow | NoFlow]:
+        n, positions = copy_of(self.network), [case.position for case in cases]
+        labels = select_snapshots(n, self.snapshots)[positions]
+        planned = pd.DataFrame([case.planned for case in cases]).set_axis(labels)
+        with _quiet():
+            for (component, attribute), frame in self.dispatch.items():
+                table = n.get_switchable_as_dense(component, attribute).copy()
+                table.loc[labels, frame.columns] = frame.to_numpy()[positions]
+                n.c[component].dynamic[attribute] = table
+            _strike(n, cases[0].outage, cases[0].tie)
+            _keep_supplied(n, planned.columns[(planned != 0).any()])
+            _seed(n, planned)
+            converged = n.pf(labels, use_seed=True).converged.all(axis=1)
+        results = n.c.buses.dynamic
+        voltage = results.v_mag_pu.loc[labels] * np.exp(1j * results.v_ang.loc[labels])
+        loading = self._loadings(n, labels)
+        return [
+            Flow(voltage.iloc[at], {branch: shares[at] for branch, shares in loading.items()})
+            if solved
+            else DIVERGED
+            for at, solved in enumerate(converged)
+        ]
+
+    def _loadings(self, n: pypsa.Network, labels: pd.Index) -> dict[Element, np.ndarray]:
+        found: dict[Element, np.ndarray] = {}
+        magnitude = n.c.buses.dynamic.v_mag_pu.loc[labels]
+        for component in BRANCHES:
+            table, flows = n.c[component].static, n.c[component].dynamic
+            rated, ends = table[table.active & (table.s_nom > 0)], []
+            for end in "01":
+                p, q = (flows[f"{x}{end}"].reindex(labels, columns=rated.index) for x in "pq")
+                at_bus = 1 if self.apparent else magnitude[rated[f"bus{end}"]].to_numpy()
+                ends.append(np.hypot(p.to_numpy(), q.to_numpy()) / at_bus)
+            shares = np.maximum(*ends) / rated.s_nom.to_numpy()
+            names = (Element(component, name) for name in rated.index)
+            found.update(zip(names, shares.T, strict=True))
+        return found
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """PyPSA would tell the user of every power flow, none of which they have asked for."""
+    logger = logging.getLogger("pypsa.network.power_flow")
+
+    def never(record: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(never)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.removeFilter(never)
+
+
+def _strike(n: pypsa.Network, outage: Element | None, tie: Element | None) -> None:
+    if tie is not None:
+        n.c[tie.component].static.loc[tie.name, "active"] = True
+    if outage is None or outage.name not in (table := n.c[outage.component].static).index:
+        return
+    component, name = outage
+    if component not in BRANCHES:
+        n.c[component].static = without_unit(table, name)
+    elif (circuits := table.num_parallel[name]) <= 1:
+        table.loc[name, "active"] = False
+    else:
+        # PyPSA ignores num_parallel without a type, and never applies it to a rating.
+        n.calculate_dependent_values()
+        table, left = n.c[component].static, 1 - 1 / circuits
+        table.loc[name, "type"] = ""
+        table.loc[name, "s_nom"] *= left  # a transformer's impedance is per unit of it
+        if component == "Line":
+            table.loc[name, ["r", "x"]] /= left
+            table.loc[name, ["g", "b"]] *= left
+
+
+def _keep_supplied(n: pypsa.Network, supplied: pd.Index) -> None:
+    """`n.pf()` would balance every island, even of hydrogen, and fails on one without generator."""
+    buses, graph = n.c.buses.static.index, nx.Graph()
+    graph.add_nodes_from(supplied)
+    for table in (n.c[component].static for component in BRANCHES):
+        graph.add_edges_from(table.loc[table.active, ["bus0", "bus1"]].to_numpy())
+    known, fed = set(supplied), set(n.c.generators.static.bus)
+    islands = [own for own in nx.connected_components(graph) if own & known]
+    if len(dead := buses.difference(list(set().union(*islands)))):
+        for component in BRANCHES:
+            table = n.c[component].static
+            if len(idle := table.index[table.bus0.isin(dead) | table.bus1.isin(dead)]):
+                n.remove(component, idle)
+        n.remove("Bus", dead)
+    for island in islands:
+        if not island & fed:  # links or storage feed it
+            first = buses[buses.isin(island)][0]
+            n.add("Generator", f"balance at {first}", bus=first, control="Slack")
+
+
+def _seed(n: pypsa.Network, planned: pd.DataFrame) -> None:
+    buses = n.c.buses.static.index
+    start = planned.reindex(n.snapshots, columns=buses).to_numpy(complex)
+    start = np.where(abs(start) > 0, start, 1)
+    for attribute, values in (("v_mag_pu", abs(start)), ("v_ang", np.angle(start))):
+        n.c.buses.dynamic[attribute] = pd.DataFrame(values, n.snapshots, buses)
