@@ -4,10 +4,10 @@ import io
 import json
 import math
 import zipfile
-import zlib
 from dataclasses import fields
 from datetime import datetime
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import pandas as pd
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan.data import PlanData, Subject
+from pypsa_upgrade.plan.vetting import problems
 
 # 2 added notes, and compares what the toolbox computes. 3 added controls, restoration, periods,
 # the elements as people know them, and the assumptions.
@@ -34,15 +35,22 @@ def save(plan: PlanData, path: str | PathLike[str]) -> None:
 def load(path: str | PathLike[str]) -> dict[str, Any]:
     """The plan's fields."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            content = json.loads(archive.read("plan.json"))
-            version = content["version"]
-            if content["format"] == FORMAT and version <= VERSION:
-                return vars(_decoded(content["plan"], archive))
+        file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
         raise UpgradeError(f"Cannot read {path}: {error.strerror}") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-        raise UpgradeError(f"{path} is not a saved plan, or is damaged ({error})") from error
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            content = json.loads(archive.read("plan.json"))
+            if content["format"] != FORMAT:
+                raise ValueError(f"its format is {content['format']!r:.40}")
+            if (version := content["version"]) <= VERSION:
+                plan = _decoded(content["plan"], archive)
+                if problem := next(problems(plan), None):
+                    raise ValueError(problem)
+                return vars(plan)
+    except Exception as error:  # zipfile, NumPy and pandas raise every kind on bad bytes
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise UpgradeError(f"{path} is not a saved plan, or is damaged ({cause:.200})") from error
     raise UpgradeError(
         f"{path} has format version {version}, and this release reads up to {VERSION}: "
         "update pypsa_upgrade"
