@@ -4,8 +4,12 @@ A column `period` gives each row's year, and so makes a study of several periods
 """
 
 import copy
+import logging
 import re
+import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +17,16 @@ import pandas as pd
 
 from pypsa_upgrade.candidates.price_list import labels_from
 from pypsa_upgrade.candidates.rows import EXPECTED, converted
-from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.files.headings import mistake, warn_of_numbers
 from pypsa_upgrade.files.tables import read_table
+from pypsa_upgrade.plan.reports.tables import snapshot_title
 from pypsa_upgrade.planning.horizon import PERIOD
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes import toolbox_for
 from pypsa_upgrade.toolboxes.base import Toolbox
+
+logger = logging.getLogger(__name__)
 
 KEYS = ["snapshot", "component", "name"]
 
@@ -43,7 +50,7 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
     if table.empty or table.drop(columns=KEYS).isna().all(axis=None):
         raise UpgradeError(f"Cannot read {path}: it sets no value")
     problems = [f"row {n}: its snapshot is missing" for n in table.index[table.snapshot.isna()]]
-    table["snapshot"] = labels_from(table.snapshot.tolist())
+    table["snapshot"] = labels_from(_spelled_alike(table.snapshot.tolist()))
     snapshots = pd.Index(table.snapshot.unique().tolist())
     if years.notna().any():
         table["snapshot"] = list(zip(_years(years, path), table.snapshot, strict=True))
@@ -70,7 +77,8 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
                     problems.append(f"row {number}: a {component} has no {attribute} that can vary")
                 elif row["snapshot"] in own:
                     what = f"{attribute} of {component} {name}"
-                    problems.append(f"row {number}: {what} is given twice")
+                    when = f"for snapshot {snapshot_title(row['snapshot'])}"
+                    problems.append(f"row {number}: {what} is given twice {when}")
                 else:
                     try:
                         own[row["snapshot"]] = converted(cell, kinds[attribute])
@@ -84,8 +92,33 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
             snapshots,
         )
         for (component, attribute), by_name in values.items()
-        for static in [toolbox.table(component)[attribute]]
+        for static in [toolbox.unvaried(component, attribute)]
     }
+
+
+def _spelled_alike(cells: list[Any]) -> list[str]:
+    """Each snapshot as it is first spelled. Two halves of a load case would each look harmless."""
+    spellings: dict[object, list[str]] = {}
+    for text in dict.fromkeys(map(str, cells)):
+        spellings.setdefault(_meaning(text), []).append(text)
+    if mixed := [" and ".join(map(repr, own)) for own in spellings.values() if own[1:]]:
+        logger.warning("These are each taken as one snapshot: %s.", listed(mixed, 5))
+    first = {text: own[0] for own in spellings.values() for text in own}
+    return [first[str(cell)] for cell in cells]
+
+
+def _meaning(label: str) -> object:
+    """Without letter case, spacing, or the way in which a whole number or a time is written."""
+    text = unicodedata.normalize("NFKC", label).casefold()
+    text = "".join(c for c in text if unicodedata.category(c) != "Cf").strip()
+    if whole := re.fullmatch(r"0*(\d+)(?:[.,]0)?", text):
+        return whole[1]
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        with suppress(ValueError):
+            return datetime.fromisoformat(text.upper())
+    # Between digits or before one, a mark means something: 1 11 is not 11 1, nor is -5 5.
+    text = re.sub(r"(?<=[^\W\d])[\s_-]+(?=[^\W\d])|(?<=\D)[\s_]+|[\s_]+(?=\D)", "", text)
+    return " ".join(text.split())
 
 
 def _years(cells: pd.Series, path: Path) -> list[int]:
