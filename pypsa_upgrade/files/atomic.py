@@ -1,7 +1,8 @@
 """Output that appears whole or not at all."""
 
+import os
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -16,8 +17,8 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise UpgradeError(f"Cannot write {path}: the folder {target.parent} does not exist")
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=target.parent) as folder:
-        draft, old = Path(folder) / f"new{target.suffix}", Path(folder) / "old"
+    with _draft_folder(target.parent) as folder:
+        draft, old = folder / f"new{target.suffix}", folder / "old"
         yield draft
         if target.exists():
             if target.is_dir() != draft.is_dir():
@@ -33,3 +34,14 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
             if old.exists():
                 old.rename(target)
             raise
+
+
+@contextmanager
+def _draft_folder(parent: Path) -> Iterator[Path]:
+    """Not tempfile's, which is private: on Windows, what is moved out of it stays so."""
+    folder = parent / f".draft-{secrets.token_hex(4)}"
+    folder.mkdir(0o777 if os.name == "nt" else 0o700)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
