@@ -6,8 +6,9 @@ from typing import Any
 
 import pypsa
 
-from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.files.atomic import replacing
+from pypsa_upgrade.files.litter import contents
 
 FORMATS = "pandapower JSON, PyPSA netCDF or a PyPSA CSV folder"
 
@@ -60,8 +61,9 @@ def vet_output(network: Any, path: Path) -> None:
         problem = "a pandapower network is written as .json" if suffix != ".json" else ""
     elif suffix not in ("", ".nc") and not path.is_dir():
         problem = "a PyPSA network is written as .nc or, without a suffix, as a CSV folder"
-    elif path.is_dir() and any(path.iterdir()) and not _only_a_network(path):
-        problem = "the folder would be replaced, and it holds more than a PyPSA network"
+    elif path.is_dir() and (others := _beside_a_network(path)):
+        problem = "the folder would be replaced, and it holds more than a PyPSA network: "
+        problem += listed(others, 3)
     else:
         problem = ""
     if not path.resolve().parent.is_dir():
@@ -70,13 +72,15 @@ def vet_output(network: Any, path: Path) -> None:
         raise UpgradeError(f"Cannot write {path}: {problem}")
 
 
-def _only_a_network(folder: Path) -> bool:
+def _beside_a_network(folder: Path) -> list[str]:
     tables = {c.list_name for c in pypsa.Network().components.values()}
     tables |= {"network", "snapshots", "investment_periods", "scenarios", "meta", "crs"}
-    own = (
-        f.stem.split("-")[0] in tables and f.suffix in (".csv", ".json") for f in folder.iterdir()
-    )
-    return (folder / "buses.csv").is_file() and all(own)
+    has_network = (folder / "buses.csv").is_file()
+    return [
+        f.name
+        for f in contents(folder)
+        if not (has_network and f.stem.split("-")[0] in tables and f.suffix in (".csv", ".json"))
+    ]
 
 
 def write_network(network: Any, path: Path) -> None:

@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_upgrade.files.litter import contents
+
 SCALARS = (
     NoneType,
     EllipsisType,
@@ -154,7 +156,7 @@ class Fingerprint:
             self._beyond_content(READ_ANEW)
 
     def _path(self, path: Path) -> None:
-        files = sorted(path.iterdir()) if path.is_dir() else [path]
+        files = contents(path) if path.is_dir() else [path]
         if path.is_dir() and not (self.content and all(file.is_file() for file in files)):
             # No network's own folder, but one that a function picks from. It may be very large.
             stats = {f.name: f.stat() for f in files if f.suffix.lower() in DATA_FILES}
