@@ -101,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(Exit.INTERRUPTED, "interrupted", "--json" in words)
     except Exception as error:
         return _fail(Exit.FAULT, f"unexpected {type(error).__name__}: {error}", "--json" in words)
-    encoding = sys.stdout.encoding or "utf-8"
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # under pythonw there is no stream
     shown = text.encode(encoding, "backslashreplace").decode(encoding)
     print(json.dumps(_plain(data), allow_nan=False) if arguments.json else shown)
     return code

@@ -9,6 +9,7 @@ from grids import chain
 from judges import excess
 from pages import village
 
+from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.cli import main
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.files.networks import read_network, write_network
@@ -171,3 +172,31 @@ def test_failed_write_keeps_the_old_file():
         draft.write_text("half")
         raise OSError
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("out.nc", "old")]
+
+
+def test_output_has_the_permissions_of_any_new_file():
+    Path("plain").write_text("")
+    with replacing("out.txt") as draft:
+        draft.write_text("new")
+    assert Path("out.txt").stat().st_mode == Path("plain").stat().st_mode
+
+
+def test_what_a_file_browser_leaves_in_a_folder_is_not_in_the_way():
+    network, folder = chain("pypsa"), Path("out")
+    folder.mkdir()
+    for litter in ([".DS_Store"], ["Thumbs.db", "desktop.ini", "._buses.csv"]):
+        for name in litter:
+            (folder / name).write_bytes(b"\0")
+        write_network(network, folder)
+    assert read_network(folder).lines.index.tolist() == ["l1", "l2"]
+    (folder / ".notes").write_text("mine")
+    with pytest.raises(UpgradeError, match=r"more than a PyPSA network: \.notes"):
+        write_network(network, folder)
+
+
+def test_command_needs_no_console(monkeypatch):
+    grid = saved("grid.nc")
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", None)
+        patch.setattr("sys.stderr", None)
+        assert (main(["check", grid]), main(["check", "missing.nc"])) == (1, 2)

@@ -13,8 +13,9 @@ from tqdm.auto import tqdm
 
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.fleet.jobs import FILES, Job, Result
-from pypsa_upgrade.fleet.workers import results_of
+from pypsa_upgrade.fleet.workers import results_of, standard_streams
 from pypsa_upgrade.plan import Plan
+from pypsa_upgrade.plan.data import caution_of
 from pypsa_upgrade.plan.reports.tables import summary
 from pypsa_upgrade.planning.arguments import DECLARED
 
@@ -80,17 +81,21 @@ def plan_many(
             files[job.name] = paths[0]
             for path in paths:
                 with suppress(UpgradeError):  # a missing or damaged result is planned again
-                    done[job.name] = Result(Plan.load(path))
+                    plan = Plan.load(path)
+                    done[job.name] = Result(plan, warnings=caution_of(plan))
                     break
     resumed, todo = set(done), [job for job in jobs if job.name not in done]
-    bar = tqdm(total=len(jobs), initial=len(done), unit="grid", disable=not progress)
-    with bar, closing(results_of(todo, workers or loky.cpu_count(), client)) as finished:
+    with (
+        standard_streams(),
+        tqdm(total=len(jobs), initial=len(done), unit="grid", disable=not progress) as bar,
+        closing(results_of(todo, workers or loky.cpu_count(), client)) as finished,
+    ):
         for job, result in finished:
             done[job.name] = result
             if result.plan is None:
                 logger.warning("Grid %s failed: %s", job.name, result.error)
             elif files:
-                result.plan.save(files[job.name])
+                _save(result.plan, files[job.name], job.name)
             bar.update()
     rows = [
         (summary(result.plan) if result.plan else {"status": "error"})
@@ -100,6 +105,14 @@ def plan_many(
     ]
     names = pd.Index([job.name for job in jobs], name="grid", tupleize_cols=False)
     return pd.DataFrame(rows, names, [*FIGURES, "resumed", "error", "warnings", "plan"])
+
+
+def _save(plan: Plan, path: Path, name: Hashable) -> None:
+    """A full disk is no reason to lose the plans that the call returns."""
+    try:
+        plan.save(path)
+    except (OSError, UpgradeError) as error:
+        logger.warning("The plan of grid %s is not saved: %s", name, error)
 
 
 def _jobs(grids: Any, options: dict[str, Any]) -> list[Job]:
