@@ -61,9 +61,9 @@ class Nodes:
         # [P or Q, node]: where a power flow adds whatever is needed
         balances = (self.in_outage | ~self.moves[0]) & (grid.slack_share is None)
         self.slack_share = self.reachable * (0.0 if grid.slack_share is None else grid.slack_share)
-        self.capped = np.zeros(grid.n_nodes, bool)  # it must hold its voltage within a range
+        self.capped: Bools = np.zeros(grid.n_nodes, bool)  # it must hold it within a range
         if grid.reactive_range is not None and problem.dispatch is None:
-            self.capped = np.isfinite(grid.reactive_range).any(axis=(0, 1))
+            self.capped |= np.isfinite(grid.reactive_range).any(axis=(0, 1))
             self.capped &= self.controlled | self.retuned
         answering = self.controlled & ~(self.moves[1] | self.capped)
         self.endless = np.stack([self.slack & balances, answering])

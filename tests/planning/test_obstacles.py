@@ -1,7 +1,7 @@
 """Without a plan, the result names what stands in the way; with one, what each upgrade cures."""
 
 import pytest
-from grids import chain, pandapower_chain, pypsa_chain, table
+from grids import chain, pandapower_chain, pypsa_chain, soaked, table
 from judges import assert_holds, excess
 
 from pypsa_upgrade import UpgradeError
@@ -28,7 +28,7 @@ def test_the_closest_plan_keeps_to_the_hook(by):
     assert "within the rules" in str(plan).splitlines()[0]
 
 
-@pytest.mark.parametrize("dispatch", ["fixed", "free"])
+@pytest.mark.parametrize("dispatch", ["fixed", *soaked("free")])
 def test_a_budget_that_is_too_small_is_named_with_what_would_do(dispatch):
     n = long_feeder() if dispatch == "fixed" else chain("pypsa", (1.0, 11.0), r=0.1, x=0.1)
     n.upgrade.add_at_most(5)

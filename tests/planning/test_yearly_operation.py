@@ -61,7 +61,7 @@ def test_nothing_spans_the_periods(kinds):
     assert plan.objective == pytest.approx(expected, rel=2e-4)
 
 
-@pytest.mark.once
+@pytest.mark.soak
 def test_a_battery_does_not_stand_in_for_a_line_with_power_of_an_earlier_decade():
     n = market([4, 4, 13, 13], s_nom=10)
     n.add("StorageUnit", "battery", bus="b1", p_nom=3, max_hours=4, cyclic_state_of_charge=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from grids import chain, pypsa_chain, table
+from grids import chain, pypsa_chain, soaked, table
 from judges import assert_holds
 
 from pypsa_upgrade import UpgradeError
@@ -80,7 +80,7 @@ def studied():
     return n
 
 
-@pytest.mark.parametrize("dispatch", ["free", "fixed"])
+@pytest.mark.parametrize("dispatch", ["free", *soaked("fixed")])
 def test_after_apply_the_statistics_and_the_power_flow_show_the_plan(dispatch):
     n = studied()
     if dispatch == "free":

@@ -56,7 +56,7 @@ def optimum():
     return offers.cost[next(p for p in all_plans(offers) if within_limits(doubled(n, p)))].sum()
 
 
-@pytest.mark.parametrize("method", ["auto", "bounds only", "miqcqp"])
+@pytest.mark.parametrize("method", ["bounds only", *soaked("auto", "miqcqp")])
 def test_fixed_dispatch_builds_what_keeps_a_generator_within_its_limits(optimum, method):
     n = supported(q_min=-0.5, q_max=0.3, q_set=0.1)
     today = n.upgrade.check().iloc[0]
@@ -71,9 +71,9 @@ def test_fixed_dispatch_builds_what_keeps_a_generator_within_its_limits(optimum,
     assert "Mvar (limit 0.3)" in plan.reasons.reason.iloc[0]
 
 
-@pytest.mark.parametrize("control", ["Slack", "PQ"])
+@pytest.mark.parametrize("control", ["Slack", *soaked("PQ")])
 def test_a_slack_has_its_limits_too_and_a_capacitor_relieves_it(control):
-    n = pypsa_chain((1.0,) * 20, r=0.01, x=0.01, s_nom=50)
+    n = pypsa_chain((1.0,) * 16, r=0.01, x=0.01, s_nom=50)
     n.loads["q_set"], n.generators["q_max"], n.generators["control"] = 0.2, 3.0, control
     n.lines["length"] = 1.0
     n.upgrade.add_candidates(n.upgrade.catalogue(lines={"same": 1}))
@@ -141,7 +141,11 @@ DIESELS = {
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("kind", "price"),
-    [*((kind, 100) for kind in DIESELS), ("unlimited", 900), *soaked(("limited", 900))],
+    [
+        ("unlimited", 100),
+        ("limited", 900),
+        *soaked(*((kind, 100) for kind in DIESELS if kind != "unlimited"), ("unlimited", 900)),
+    ],
 )
 def test_a_unit_gives_mvar_only_while_it_runs(kind, price):
     n = with_diesel(**DIESELS[kind])
