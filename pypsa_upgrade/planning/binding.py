@@ -89,7 +89,7 @@ def _extreme_rows(study: Study, situation: Situation, built: Bools, plan: PlanDa
     own, count = voltages[grid.snapshots], voltages.shape[1]
     column = {branch: at for at, branch in enumerate(loadings.columns)}
     rated = [at for at, branch in enumerate(grid.branches) if branch in column]
-    percent = loadings.to_numpy()[np.ix_(grid.snapshots, [column[grid.branches[b]] for b in rated])]
+    percent = loadings.to_numpy()[grid.snapshots][:, [column[grid.branches[at]] for at in rated]]
     nearness = (
         grid.v_min[:, :count] - own,
         own - grid.v_max[:, :count],

@@ -30,6 +30,7 @@ class Findings:
     failure: str = ""  # what it does instead of agreeing, to follow its name
     differs: bool = False  # then our model of the grid is wrong
     diverged: bool = False
+    seconds: float = np.inf  # of the quickest run
     failed: Cases = field(default_factory=dict)
 
 
@@ -44,14 +45,16 @@ def confirm(flows: OwnFlows, verdict: Verdict, plan: PlanData) -> Findings:
     def has_time(share: float = 1.0) -> bool:
         return time.thread_time() - started < share * seconds
 
-    binding, complete = [], True
+    binding, complete = list[Pick](), True
     if best:
         binding, complete = binding_cases(best, plan, flows.period_of, lambda: has_time(0.4))
     picks = binding + samples(study, built, flows.period_of, binding)
     found, waiting = Findings(len(binding), complete), set(binding)
     for situation, rows in _batches(picks, flows.toolbox.own_power_flow.batch):
         for _, circuit, own, voltage in study.flows(built, {situation: rows}):
-            results = flows.results(circuit, own, voltage)
+            began = time.thread_time()
+            results = list(flows.results(circuit, own, voltage))
+            found.seconds = min(found.seconds, time.thread_time() - began)
             for row, planned, result in zip(own.tolist(), voltage, results, strict=True):
                 waiting.discard(Pick(situation, row))
                 if not np.isnan(planned).any():  # as it may be without a sound plan

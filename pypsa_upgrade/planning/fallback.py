@@ -3,7 +3,6 @@
 import copy
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.physics.limits import CONVERGENCE
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.plan.data import Confirmation, with_confirmation
+from pypsa_upgrade.plan.data import Confirmation, Status, with_confirmation
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.assembling import Verdict, assemble
 from pypsa_upgrade.planning.confirming import Findings, confirm
@@ -24,6 +23,7 @@ from pypsa_upgrade.toolboxes.base import Toolbox
 logger = logging.getLogger(__name__)
 
 SECONDS = 60  # of the second search, if the call has no limit and the first took less
+PASSES = 3  # over all cases: for a plan, and for the grid before and after it
 
 Search = Callable[[Planning], Progress]
 Judge = Callable[[Planning, Progress], Verdict]
@@ -76,10 +76,13 @@ def _fallen_back(
     own.study = flows.as_study(first.study)
     which = "first plan found" if first.progress.incumbent else "closest plan"
     trouble = f"{name} {found.failure}"
+    clock = first.progress.clock
+    limit = clock.limit if clock.limit < np.inf else clock.elapsed + max(clock.elapsed, SECONDS)
+    needed = PASSES * count_cases(own.study.cases()) * found.seconds
     # A dispatch and the rows of the QCQP rest on our model of the grid.
-    if not own.scope.free and own.qcqp is None:
+    if not own.scope.free and own.qcqp is None and clock.elapsed + needed < 1.1 * limit:
         logger.info("With the %s, %s. Now it judges every plan itself.", which, trouble)
-        progress = _searched(own, first, search)
+        progress = _searched(own, first.progress, search, limit)
         if progress.incumbent or (found.differs and progress.bound == np.inf):
             if not found.differs:  # then the first bound stands
                 progress.prove(first.progress.bound)
@@ -89,26 +92,24 @@ def _fallen_back(
         return first, Confirmation("not confirmed", f"{trouble}.")
     breaches = own.study.breaches(first.shown, found.failed)
     broken = results.breach_table(own.study, (b for b in breaches if b.kind != CONVERGENCE))
-    progress = Progress(first.progress.program, first.progress.clock, first.progress.target_gap)
+    progress = Progress(first.progress.program, clock, first.progress.target_gap)
     word = Confirmation("not confirmed", f"{trouble}. Something in the network is not modelled.")
     if (best := first.progress.incumbent) and broken.empty:
         progress.offer(best)  # with no bound but the trivial one
-        status = "optimal" if progress.settled and not own.scope.free else "feasible"
+        status: Status = "optimal" if progress.settled and not own.scope.free else "feasible"
         return first._replace(status=status, progress=progress), word
     own.model.status, own.model.termination_condition = "warning", "unknown"
     return first._replace(status="unknown", progress=progress, violations=broken), word
 
 
-def _searched(planning: Planning, first: Verdict, search: Search) -> Progress:
-    """Within the time limit and its grace. Every case is slow now, so there always is a limit."""
-    clock = first.progress.clock
-    limit, progress = clock.limit, Progress(first.progress.program, clock, 0)
-    if limit == np.inf:
-        clock.limit = clock.elapsed + max(clock.elapsed, SECONDS)
+def _searched(planning: Planning, first: Progress, search: Search, limit: float) -> Progress:
+    """Until this time, and the grace after it."""
+    clock = first.clock
+    given, clock.limit = clock.limit, limit
     clock.use_grace()
     try:
-        with suppress(OutOfTime):
-            progress = search(planning)
+        return search(planning)
+    except OutOfTime:
+        return Progress(first.program, clock, first.target_gap)
     finally:
-        clock.limit, clock.reserved = limit, 0
-    return progress
+        clock.limit, clock.reserved = given, 0

@@ -172,3 +172,11 @@ def test_pypsa_confirms_outages_beside_hydrogen_and_a_dead_island(caplog):
     assert int(word_on(plan).split()[4]) >= 4  # an outage of each kind
     assert n.buses_t.v_mag_pu.empty
     assert "load-flow" not in caplog.text
+
+
+def test_too_many_cases_get_no_second_search():
+    n = warm(2.0)
+    n.set_snapshots(range(5000))
+    plan = n.upgrade.optimize()
+    assert (plan.status, plan.holds, set(plan.violations.limit)) == ("unknown", False, {"voltage"})
+    assert "Not confirmed: n.pf() gives Bus b2 0.861205 p.u., and not 0.934705" in repr(plan)
