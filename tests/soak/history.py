@@ -20,8 +20,17 @@ def lived_through(net, sketch):
     if "edited" in sketch.traits:
         _edit(net, sketch)
     if "saved" in sketch.traits:
-        net = pp.from_json_string(pp.to_json(net))
+        net = _saved(net)
     return net
+
+
+def _saved(net):
+    """`to_json` keeps only the name of a Q model, so its user must set that again."""
+    loaded = pp.from_json_string(pp.to_json(net))
+    for old, new in zip(net.controller.object, loaded.controller.object, strict=True):
+        if hasattr(old, "q_model"):
+            new.q_model = old.q_model
+    return loaded
 
 
 def _run(net, sketch):
