@@ -49,7 +49,7 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
     table = _without_notes(table, toolbox, path)
     if table.empty or table.drop(columns=KEYS).isna().all(axis=None):
         raise UpgradeError(f"Cannot read {path}: it sets no value")
-    problems = [f"row {n}: its snapshot is missing" for n in table.index[table.snapshot.isna()]]
+    problems = [f"row {n}: its {k} is missing" for k in KEYS for n in table.index[table[k].isna()]]
     table["snapshot"] = labels_from(_spelled_alike(table.snapshot.tolist()))
     snapshots = pd.Index(table.snapshot.unique().tolist())
     if years.notna().any():
@@ -57,7 +57,8 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
         in_order = sorted(table.snapshot.unique(), key=lambda pair: pair[0])
         snapshots = pd.MultiIndex.from_tuples(in_order, names=[PERIOD, "snapshot"])
     values: dict[tuple[str, str], dict[Any, dict[Any, Any]]] = {}
-    for given, rows in table.groupby(table.component.astype(str), sort=False):
+    named = table.dropna(subset=["component", "name"])
+    for given, rows in named.groupby(named.component.astype(str), sort=False):
         component, kinds = toolbox.varying(str(given))
         label_for = toolbox.finder(component)
         for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
@@ -92,7 +93,7 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
             snapshots,
         )
         for (component, attribute), by_name in values.items()
-        for static in [toolbox.unvaried(component, attribute)]
+        for static in [toolbox.table(component).reindex(columns=[attribute])[attribute]]
     }
 
 

@@ -126,10 +126,6 @@ class Toolbox(ABC):
     def varying(self, spelled: str) -> tuple[str, dict[str, type]]:
         """A component's own name, and the attributes that a load case may set; none if unknown."""
 
-    def unvaried(self, component: str, attribute: str) -> pd.Series:
-        """Each element's value in the load cases that do not set it."""
-        return self.table(component).reindex(columns=[attribute])[attribute]
-
     @abstractmethod
     def with_series(self, series: Series, discount_rate: float) -> dict[str, Any]:
         """The arguments that plan these load cases. The network may be changed to hold them.

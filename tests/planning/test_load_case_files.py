@@ -48,6 +48,11 @@ def test_labels_that_differ_stay_apart(view, tmp_path, first, second):
     ]
 
 
+def test_row_without_an_element_is_named(view, tmp_path):
+    with pytest.raises(UpgradeError, match=r"csv: row 3: its name is missing$"):
+        powers(view, tmp_path / "cases.csv", "peak", "peak", "")
+
+
 def test_two_spellings_may_not_set_one_value(view, tmp_path):
     with pytest.raises(
         UpgradeError, match=r"row 3: p_set of Load d1 is given twice for snapshot A"
