@@ -73,7 +73,7 @@ def test_fixed_dispatch_builds_what_keeps_a_generator_within_its_limits(optimum,
 
 @pytest.mark.parametrize("control", ["Slack", *soaked("PQ")])
 def test_a_slack_has_its_limits_too_and_a_capacitor_relieves_it(control):
-    n = pypsa_chain((1.0,) * 16, r=0.01, x=0.01, s_nom=50)
+    n = pypsa_chain((1.0,) * 20, r=0.01, x=0.01, s_nom=50)
     n.loads["q_set"], n.generators["q_max"], n.generators["control"] = 0.2, 3.0, control
     n.lines["length"] = 1.0
     n.upgrade.add_candidates(n.upgrade.catalogue(lines={"same": 1}))
