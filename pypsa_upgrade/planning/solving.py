@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from pypsa_upgrade import cores
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Status
 from pypsa_upgrade.plan.reports.text import headline
@@ -25,6 +26,7 @@ from pypsa_upgrade.toolboxes.base import Toolbox
 logger = logging.getLogger(__name__)
 
 
+@cores.one_blas_thread()
 def solve(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
     clock, study = effort.clock, planning.study
     started = clock.elapsed
