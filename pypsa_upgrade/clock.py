@@ -6,6 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pypsa_upgrade import jit
+
 
 class OutOfTime(Exception):
     """Ends a step that cannot stop by itself. Whoever set the step going catches it."""
@@ -13,7 +15,7 @@ class OutOfTime(Exception):
 
 class Clock:
     def __init__(self, limit: float | None = None) -> None:
-        self.started = time.monotonic()
+        self.started = time.monotonic() - jit.seconds_compiling()
         self.limit = float("inf") if limit is None else limit
         self.reserved = 0.0  # for the work that follows the search
         self.interrupted_at: float | None = None
@@ -21,7 +23,8 @@ class Clock:
 
     @property
     def elapsed(self) -> float:
-        return time.monotonic() - self.started
+        """Without the time in which kernels were compiled, at the very first call."""
+        return time.monotonic() - jit.seconds_compiling() - self.started
 
     @property
     def remaining(self) -> float:
@@ -91,13 +94,15 @@ class SideClock(Clock):
 
     def __init__(self, main: Clock) -> None:
         super().__init__(main.limit)
-        self.main, self.started, self.reserved = main, main.started, main.reserved
+        self.main, self.started = main, main.started
         self.called_off = False
+
+    def reserve(self, seconds: float) -> None:
+        self.main.reserve(seconds)
 
     @property
     def remaining(self) -> float:
-        stopped = self.called_off or self.main.interrupted_at is not None
-        return 0.0 if stopped else super().remaining
+        return 0.0 if self.called_off else max(self.main.remaining - self.reserved, 0.0)
 
     @property
     def overdue(self) -> bool:
