@@ -154,7 +154,17 @@ class Grid:
 
     def is_branch(self, element: Element) -> Bools:
         """A three-winding transformer is three branches."""
-        return np.array([branch == element for branch in self.branches], bool)
+        found = np.zeros(len(self.branches), bool)
+        found[self.positions.get(element, [])] = True
+        return found
+
+    @cached_property
+    def positions(self) -> dict[Element, list[int]]:
+        """Of each element's branches."""
+        found: dict[Element, list[int]] = {}
+        for at, element in enumerate(self.branches):
+            found.setdefault(element, []).append(at)
+        return found
 
     def variants_of(self, element: Element) -> Bools:
         return self.is_branch(element)[self.variants.branch]
@@ -239,7 +249,11 @@ class Grid:
         """With a unit out, or one circuit of a branch."""
         if self.without_unit and outage in self.without_unit:
             return replace(self, outage=outage, **self.without_unit[outage])
-        old, hit = self.variants, self.variants_of(outage)
+        return replace(self.with_circuit_out(self.variants_of(outage)), outage=outage)
+
+    def with_circuit_out(self, hit: Bools) -> "Grid":
+        """Of each of these variants."""
+        old = self.variants
         active = old.active & ~(hit & (old.circuits <= 1))
         left = np.where(hit & active, 1 - 1 / np.maximum(old.circuits, 1), 1.0)
         admittance = old.admittance * left[:, None, None]
@@ -254,7 +268,7 @@ class Grid:
             rating=old.rating * left[:, None],
             normally_open=old.tie & ~hit,
         )
-        return replace(self, variants=variants, outage=outage)
+        return replace(self, variants=variants)
 
     def switched(self, closed: Bools, opened: Bools | bool = False) -> "Grid":
         """With these variants closed, and those opened."""

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
-from pypsa_upgrade.physics.switchgear import UPPER_GRID, Links
+from pypsa_upgrade.physics.switchgear import NOWHERE, UPPER_GRID, Links
 
 
 class Loops:
@@ -51,3 +51,17 @@ def _plain_links(grid: Grid) -> Links:
     slacks = np.flatnonzero((grid.slack_rank != NO_SLACK) & named)
     buses = np.vstack([grid.ends, np.column_stack([np.full(len(slacks), UPPER_GRID), slacks])])
     return Links(buses, sparse.eye_array(len(buses), len(grid.ends), format="csr"))
+
+
+def is_meshed_today(grid: Grid) -> bool:
+    """Parallel branches and fused buses count as one, and a path between two slacks as a loop."""
+    gear, closed = grid.switchgear, grid.closed_today.copy()
+    if gear:
+        closed[gear.seat[(gear.seat != NOWHERE) & ~closed] // 2] = False
+        closed &= gear.seat == NOWHERE
+    best_rank = grid.islands(grid.closed_today)[1]
+    is_slack = (grid.slack_rank == best_rank) & (best_rank != NO_SLACK)
+    ends = (gear.direct_ends if gear else grid.ends)[closed]
+    graph = nx.Graph(np.where(is_slack[ends], UPPER_GRID, ends).tolist())
+    graph.remove_edges_from(list(nx.selfloop_edges(graph)))
+    return len(graph) > 0 and not nx.is_forest(graph)

@@ -84,7 +84,8 @@ class Study:
         return all(grid.controls is None or grid.controls.modelled for grid in self.grids)
 
     @cached_property
-    def _eased(self) -> list[Grid]:
+    def eased(self) -> list[Grid]:
+        """With the limits that hold during outages."""
         grids = [grid.eased(self.outage_limit, self.outage_band) for grid in self.grids]
         return [grid.keeping_supply() for grid in grids] if self.resupply else grids
 
@@ -105,7 +106,7 @@ class Study:
     def _struck(self, situation: Situation) -> Grid:
         outage, tie = self.outages[situation.outage], situation.tie
         if not self.resupply or tie == NO_TIE:
-            return self._eased[situation.grid].without(outage)
+            return self.eased[situation.grid].without(outage)
         grid = self.grid(situation._replace(tie=NO_TIE))
         if tie is None:
             return grid.switched(grid.variants.tie)
@@ -132,19 +133,15 @@ class Study:
             if grid.period == period and len(grid.counted_in_outages)
         ]
 
-    @cached_property
-    def _branches(self) -> list[dict[Element, list[int]]]:
-        """For each grid, the positions of each element's branches."""
-        found: list[dict[Element, list[int]]] = [{} for _ in self.grids]
-        for own, grid in zip(found, self.grids, strict=True):
-            for at, element in enumerate(grid.branches):
-                own.setdefault(element, []).append(at)
-        return found
+    def struck_branches(self, situation: Situation) -> list[int]:
+        if situation.outage == INTACT:
+            return []
+        return self.grids[situation.grid].positions.get(self.outages[situation.outage], [])
 
     def restoration(self, built: Bools, situation: Situation) -> Restoration:
         together = self.together(situation._replace(tie=NO_TIE))
         intact, outage = [self.grids[own.grid] for own in together], self.outages[situation.outage]
-        hits = [np.array(self._branches[own.grid].get(outage, []), int) for own in together]
+        hits = [np.array(self.struck_branches(own), int) for own in together]
         wirings = [Wiring.of(*struck, built) for struck in zip(intact, hits, strict=True)]
         key = together[0], np.packbits(np.hstack(wirings)).tobytes()  # most plans switch alike
         if (found := self._restorations.get(key)) is None:
