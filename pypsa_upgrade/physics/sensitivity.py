@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import SuperLU
 
-from pypsa_upgrade.arrays import Complexes, Floats, Ints
+from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.physics.limits import (
     ANGLE,
@@ -19,7 +19,8 @@ from pypsa_upgrade.physics.limits import (
     readings,
 )
 from pypsa_upgrade.physics.loading import loading
-from pypsa_upgrade.physics.powerflow import Circuit, factorise
+from pypsa_upgrade.physics.options import Options
+from pypsa_upgrade.physics.powerflow import Circuit, circuit_of, factorise
 
 # A limit counts by its excess times this: a hundredth of voltage weighs like a tenth of a rating.
 WEIGHT = {VOLTAGE: 10.0, DROP: 10.0, RISE: 10.0, LOADING: 1.0, ANGLE: 3.0}
@@ -37,9 +38,50 @@ class Changes(NamedTuple):
 
 
 def estimate(
+    circuit: Circuit, row: int, voltage: Complexes, options: Options
+) -> tuple[Floats, Floats]:
+    """The weighted excess of the nearest limits: now, and [option, limit] with each option."""
+    changes, order = _changes(circuit, row, abs(voltage), options)
+    with np.errstate(all="ignore"):
+        now, after = _estimate(circuit.held(row, voltage), row, voltage, changes)
+    return now, after[np.argsort(order)]
+
+
+def _changes(
+    circuit: Circuit, row: int, magnitude: Floats, options: Options
+) -> tuple[Changes, Ints]:
+    """With the option of each."""
+    grid, built, site = circuit.grid, circuit.built, options.site[options.of_candidate]
+    choice, of_variant = options.choice(built), options.of_variants(grid)
+    variant = np.full(len(options.site), -1)
+    variant[of_variant[of_variant >= 0]] = np.flatnonzero(of_variant >= 0)
+    intricate = [np.flatnonzero(np.bincount(grid.variants.candidate[grid.variants.options]) > 1)]
+    if grid.set_points:
+        intricate.append(grid.set_points.candidate)
+    if grid.controls:
+        intricate.append(np.array(grid.controls.intricate, int))
+    solved = np.isin(options.site, site[np.concatenate(intricate)])
+    by_variant = np.flatnonzero((variant >= 0) & ~solved)
+    by_demand, in_full = np.flatnonzero((variant < 0) & ~solved), np.flatnonzero(solved)
+
+    def plan_with(option: int) -> Bools:
+        return options.built(options.changed(choice, [option]))
+
+    added = np.zeros((len(by_demand), grid.n_nodes), complex)
+    for element in grid.alternatives(row, site) if len(by_demand) else []:
+        flips = [flip for state in element.states for flip in state.gate.flips]
+        now = element.demand(built, magnitude)
+        for at in np.flatnonzero(np.isin(options.site[by_demand], site[flips])):
+            added[at, element.node] += element.demand(plan_with(by_demand[at]), magnitude) - now
+    circuits = [circuit_of(grid, plan_with(option)) for option in in_full.tolist()]
+    order = np.concatenate([by_variant, by_demand, in_full])
+    return Changes(variant[by_variant], added, circuits), order
+
+
+def _estimate(
     circuit: Circuit, row: int, voltage: Complexes, changes: Changes
 ) -> tuple[Floats, Floats]:
-    """The weighted excess of the nearest limits: now, and after each change.
+    """Now, and after each change.
 
     An estimate is one Newton step of the changed grid, got by a rank-four update.
     """
