@@ -192,11 +192,11 @@ class Nodes:
         if states := self.states(row):
             on = energised, ~self.optional
             ranges, build = self._magnitudes(case), self.problem.build
-            total += states.define(case, build, ranges, magnitude, on, self._reach(row))
+            total += states.define(case, build, ranges, magnitude, on, self.reach(row))
         fixed = grid.power[row] * (self.reachable & ~self.optional)
         supply = self._supply(case)
         if self.slack_share.any():
-            reach = self._reach(row)
+            reach = self.reach(row)
             supply[0] += define_shares(case, self.slack_share, energised, self.optional, reach)
         moving = self.moves.any(axis=0)
         # An outage may cut a unit off, and then its dispatch says nothing about this node.
@@ -266,13 +266,13 @@ class Nodes:
                     excess = Terms.of(q, sign) - Terms.of(limit, sign)
                     case.rows(name, at[used], excess[used], -np.inf, 0.0)
         if self.connection:
-            supply = self.connection.define(case, supply, self._reach(case.row))
+            supply = self.connection.define(case, supply, self.reach(case.row))
         if self.endless_if_slack.any():
             extra = self._define_island_slacks(case)
             supply = [own + more for own, more in zip(supply, extra, strict=True)]
         return supply
 
-    def _reach(self, row: int) -> Floats:
+    def reach(self, row: int) -> Floats:
         """A bound on the apparent power that each node's branches and demand can take."""
         return self._reach_with(row, self.states(row))
 
@@ -300,7 +300,7 @@ class Nodes:
         ):
             step = Terms.of(joined[a]) - Terms.of(joined[b]) + closed[links]
             case.rows(f"joined_{name}", a, step, -np.inf, 1 - closed_today[links])
-        reach = self._reach(case.row)
+        reach = self.reach(case.row)
         if self.problem.dispatch is not None:
             rows = np.array([case.row])
             bounds = [
