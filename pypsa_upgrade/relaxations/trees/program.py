@@ -1,0 +1,122 @@
+"""The dynamic program on one region of one situation, at one fineness."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.relaxations.tap_layouts import DOUBT, TapLayouts
+from pypsa_upgrade.relaxations.trees.arrays import SLACK, Forest, Tree
+from pypsa_upgrade.relaxations.trees.forest import forest_of
+from pypsa_upgrade.relaxations.trees.labels import COUNT, FULL, MADE, Fineness, Work
+from pypsa_upgrade.relaxations.trees.model import TreeModel
+from pypsa_upgrade.relaxations.trees.regions import commit
+from pypsa_upgrade.relaxations.trees.sweep import least_cost
+
+WHOLE = 100.0  # a width beyond any squared voltage
+INTERVALS = Fineness(WHOLE, 1, np.inf)
+# Labels have whole windows of voltage, unless some demand follows a curve in it.
+WINDOWS = Fineness(WHOLE, 24, 0.02), Fineness(WHOLE, 128, 0.005), Fineness(WHOLE, 768, 0.001)
+SLICES = WINDOWS[0], *(Fineness(w, n, w) for w, n in ((2e-3, 12), (5e-4, 24), (1.25e-4, 32)))
+# On the way to rest, the budget keeps the charging of more cables from lifting the voltage.
+PASSING = *[INTERVALS] * 3, *[Fineness(WHOLE, 128, 0.0)] * 2
+MOST_LABELS = 3_000_000  # some 450 MB; a sweep that needs more is left out
+
+
+class TreeProgram:
+    """`tree` has what the last call of `bound` has found."""
+
+    def __init__(self, model: TreeModel) -> None:
+        self.model, self.forest = model, forest_of(model)
+        self.tree, self.work = Tree.blank(self.forest), Work.blank(MOST_LABELS)
+        self.follows_curves = bool(self.forest.states["current"].any())
+        self.levels = SLICES if self.follows_curves else WINDOWS
+        self._walks = list(self._tap_walks())
+        self._sweeps = [self._plan(level) for level in range(len(self.levels))]
+
+    @property
+    def labels_made(self) -> int:
+        return int(self.work.counts[MADE])
+
+    def _plan(self, level: int) -> Floats:
+        """Each row gives the others floors, so the first gets another turn after the last."""
+        rows, own = list(range(len(self.model.rows))), self.levels[level]
+        if level == 0:
+            return np.array([(row, *fineness) for fineness in (INTERVALS, own) for row in rows])
+        return np.array([(row, *own) for row in rows + [0] * (len(rows) > 1)])
+
+    def bound(self, status: Ints, level: int, budget: float) -> float:
+        """On the plans of this region; inf if none within the budget holds."""
+        forest, tree, least = self.forest, self.tree, 0.0
+        switching = commit(forest, status, tree)
+        if not switching <= budget or switching == np.inf:
+            return np.inf
+        tree.alive[:], self.work.counts[[COUNT, FULL]] = True, 0
+        budget -= switching * (1 - SLACK)
+        for number, sweeps in enumerate(self._sweeps[: level + 1]):
+            if number and self._walks:
+                self._drop_unreached_taps(status, budget)
+            if (least := max(least, least_cost(forest, tree, sweeps, budget, self.work))) == np.inf:
+                break
+        return switching + least
+
+    def _tap_walks(self) -> Iterator[tuple[int, Ints, int, float]]:
+        """Each way from a stored position to a stop: the sensor, the ways, and the side and edge
+        of the band beyond which the tap moves on.
+        """
+        ways, steered = (
+            [w for e in self.model.edges or () for w in e.ways if w.closed],
+            TapLayouts(self.model.grid).steering,
+        )
+        families: dict[int, list[int]] = {}
+        for at, way in enumerate(ways):
+            if len(way.taps) == 1 and way.taps[0].running and way.taps[0].law not in steered:
+                families.setdefault(self.forest.ways["family"][at], []).append(at)
+        for own in families.values():
+            law, changer, *_ = ways[own[0]].taps[0]
+            start = [ways[at].taps[0].low for at in own].index(changer.position)
+            for rising, walk in ((True, own[start:]), (False, own[start::-1])):
+                side = 1 if rising == (changer.lowers > 0) else -1
+                yield (
+                    law.sensor,
+                    np.array(walk),
+                    side,
+                    side * (law.band[side > 0] - side * DOUBT) ** 2,
+                )
+
+    @cached_property
+    def _passing(self) -> tuple[Forest, Tree]:
+        forest = forest_of(self.model, on_the_way=True)
+        return forest, Tree.blank(forest)
+
+    def _drop_unreached_taps(self, status: Ints, budget: float) -> None:
+        """A tap leaves a position only if the voltage there can lie outside its band.
+
+        On the way to rest no limit need hold. Positions are added until no tap can leave the set.
+        """
+        (forest, passing), tree, family = self._passing, self.tree, self.forest.ways["family"]
+        fed = {
+            node: forest.edges[at // 2] for node, at in enumerate(tree.feeder.tolist()) if at >= 0
+        }
+        walks = [
+            walk
+            for walk in self._walks
+            if walk[0] in fed and fed[walk[0]]["first"] <= walk[1][0] < fed[walk[0]]["stop"]
+        ]
+        usable: Bools = np.isin(family, family[tree.alive[0]])
+        for row in range(len(self.model.rows)):
+            reached, sweeps = usable.copy(), np.array([(row, *own) for own in PASSING])
+            for _, ways, _, _ in walks:
+                reached[ways[1:]] = False
+            known = -1
+            while known < (known := int(reached.sum())):
+                commit(forest, status, passing)
+                passing.alive[:], passing.floor[:] = reached, tree.floor
+                if least_cost(forest, passing, sweeps, budget, self.work) == np.inf:
+                    break
+                for _, ways, side, edge in walks:
+                    voltage = passing.passed[row, ways[:-1], int(side > 0)]
+                    reached[ways[1:]] |= passing.alive[row, ways[:-1]] & (side * voltage > edge)
+            else:
+                tree.alive[row] &= reached
