@@ -252,13 +252,8 @@ def assert_cuts_keep_every_sound_plan(kind, seed):
 
     net, candidates, snapshots = random_study(kind, seed)
     net.upgrade.add_candidates(candidates)
-    with strategy.overridden(injections=Unstarted(), opening=(cut_everywhere,), bounding=()):
+    with strategy.only(cut_everywhere):
         net.upgrade.optimize(snapshots, run_control=True)
-
-
-class Unstarted:
-    def start(self, search):
-        pass
 
 
 def _with_each_tap(master, built):

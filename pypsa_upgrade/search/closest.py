@@ -17,12 +17,13 @@ from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
 from pypsa_upgrade.search.dispatching import Dispatching
 from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
-from pypsa_upgrade.search.moves import LocalSearch
+from pypsa_upgrade.search.heuristics.local_search.descent import Descent
 from pypsa_upgrade.search.pruning import without
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Request, Solver
 
 MOST_ENUMERATED = 300
+ROUNDS = 100  # of ruin and repair, where there are more plans
 MOST_CUT_OFF, MOST_NODES = 20, 1000  # in the search for a plan within the rules
 LOST = 1e3  # the strain of a bus without supply
 DIVERGED = 1e6
@@ -71,7 +72,7 @@ def _lost_for_good(study: Study) -> list[Breach]:
 
 def _closest_plan(check: FeasibilityCheck, rules: Rules) -> Bools:
     """The least total weighted excess that the rules allow, and then the least cost."""
-    study, local = check.study, LocalSearch(check, rules, check.clock)
+    study = check.study
     few = count_plans(study.site, ~study.nothing) <= MOST_ENUMERATED
     small = count_cases(study.cases()) <= 50
     cases = study.cases() if small else check.watched
@@ -87,9 +88,11 @@ def _closest_plan(check: FeasibilityCheck, rules: Rules) -> Bools:
         if few:
             yield from plans_by_cost(study.site, ~study.nothing, rules.cost)
         else:
-            yield _within(rules, local.strongest())
-            yield _within(rules, local.repair(study.nothing))
-            yield _within(rules, local.repair(local.strongest()))
+            descent = Descent(check, rules)
+            options, strongest = descent.options, descent.strongest(descent.options.today)
+            yield _within(rules, options.built(strongest))
+            for start in (options.today, strongest):
+                yield _within(rules, options.built(descent.descend(start, ROUNDS).choice))
 
     def better(built: Bools, than: Ranked) -> Ranked:
         """The rules may take a solver, so they are asked last."""

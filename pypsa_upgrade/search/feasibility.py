@@ -1,15 +1,16 @@
 """The check of a plan with fixed injections, which learns the cases that matter."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterator
+from functools import cached_property
 
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.clock import Clock, OutOfTime
-from pypsa_upgrade.physics.limits import SUPPLY
-from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Situation, Study, cases_of, worst_of
+from pypsa_upgrade.physics.blocks import DOUBT, Blocks, Failure
+from pypsa_upgrade.physics.limits import TOLERANCE
+from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Study, cases_of, worst_of
 
-NEW_CASES = 6  # taken on at a time
-SCREENED = 1000  # beyond so many cases, those that have ever failed are checked before the rest
-NEW_RESTORATIONS = 16  # likewise under resupply, where every feeder has a worst outage of its own
+# Cases that are taken on at a time. Under resupply every feeder has a worst outage of its own.
+NEW_CASES, NEW_RESTORATIONS = 6, 16
 
 
 def count_cases(cases: Cases) -> int:
@@ -21,76 +22,119 @@ def _join(cases: Cases, more: Cases) -> None:
         cases[situation] = list(dict.fromkeys([*cases.get(situation, []), *rows]))
 
 
+def _cases_of(failures: list[Failure]) -> Cases:
+    cases: Cases = {}
+    for failure in failures:
+        _join(cases, failure.cases)
+    return cases
+
+
+def _is_clear(failure: Failure) -> bool:
+    return failure.excess > TOLERANCE + DOUBT
+
+
 class FeasibilityCheck:
+    """Compiled power flows find the cases that fail, and `Circuit` says how they do."""
+
     def __init__(self, study: Study, clock: Clock, watched: Cases | None = None) -> None:
         self.study, self.clock = study, clock
         self.watched: Cases = watched if watched is not None else {}
-        self._cases = study.cases()
-        self._failed: Cases = {}
+        self._watching: tuple[int, Blocks] | None = None
         self._sound: set[bytes] = set()
 
     @property
     def watched_count(self) -> int:
         return count_cases(self.watched)
 
-    def breaches(self, built: Bools) -> list[Breach]:
-        """Broken limits in the watched cases. None at all means that every case holds."""
-        if built.tobytes() in self._sound:
+    def holds(self, built: Bools) -> bool:
+        """In every case. If it fails only beyond the watched ones, the worst of those join them."""
+        return not self._failures(built)
+
+    def breaches(self, built: Bools, most: int | None = None) -> list[Breach]:
+        """Broken limits in the watched cases, or in so many of the worst. Empty if all hold."""
+        if not (failures := self._failures(built)):
             return []
-        found = self.breaches_in(built, self.watched)
-        count = count_cases(self._cases)
-        if not found and count > max(SCREENED, 4 * count_cases(self._failed)):
-            found = self.watch(self.breaches_in(built, self._failed))
-        if not found and self.watched_count < count:
-            found = self.watch(self._breaches_anywhere(built))
-        if not found:
-            self._sound.add(built.tobytes())
-        return found
+        # A verdict rests on `Circuit` alone, in case the kernels have found another solution.
+        shown = self.breaches_in(built, _cases_of(failures[:most]))
+        return shown or self.breaches_in(built, self._everything.cases)
 
     def breaches_in(self, built: Bools, cases: Cases) -> list[Breach]:
         """As `Study.breaches`, but it gives up once even the grace is over."""
-        return worst_of(self._findings(built, cases))
-
-    def _breaches_anywhere(self, built: Bools) -> list[Breach]:
-        started, found = self.clock.elapsed, self._findings(built, self._cases)
-        if not self.study.outages:  # with its controllers on, a plan is slower than today's grid
-            self.clock.reserve(self.clock.elapsed - started)
-        _join(self._failed, cases_of(found))
-        return worst_of(found)
-
-    def _findings(self, built: Bools, cases: Cases) -> list[Breach]:
         found: list[Breach] = []
         for finding in self.study.findings(built, cases):
-            if self.clock.overdue:
-                raise OutOfTime
+            self._require_time()
             found += finding
-        return found
+        return worst_of(found)
 
     def watch_also(self, cases: Cases) -> None:
         _join(self.watched, cases)
 
-    def watch(self, breaches: list[Breach]) -> list[Breach]:
-        """Take on the worst of these cases. Returns the breaches in watched ones, and of supply."""
+    @cached_property
+    def _everything(self) -> Blocks:
+        return Blocks(self.study, self.study.cases())
+
+    def _failures(self, built: Bools) -> list[Failure]:
+        """Among the watched cases, the worst first."""
+        if built.tobytes() in self._sound:
+            return []
+        if self._watching is None or self._watching[0] != self.watched_count:
+            self._watching = self.watched_count, Blocks(self.study, self.watched)
+        found = self._failures_in(built, self._watching[1])
+        if not found and self.watched_count < count_cases(self._everything.cases):
+            started, found = (
+                self.clock.elapsed,
+                self._watch(self._failures_in(built, self._everything)),
+            )
+            if not self.study.outages:  # the plan's profiles take another such pass
+                self.clock.reserve(2 * (self.clock.elapsed - started))
+        if not found:
+            self._sound.add(built.tobytes())
+        return found
+
+    def _failures_in(self, built: Bools, blocks: Blocks) -> list[Failure]:
+        found: list[Failure] = []
+        doubtful = dict(blocks.rest)
+        for batch in blocks:
+            self._require_time()
+            outcome = batch.solve(built)
+            for failure in batch.failures(outcome):
+                if _is_clear(failure):
+                    found.append(failure)
+                else:
+                    doubtful[failure.situation] = batch.blocks[failure.situation]
+        found += _as_failures(self.breaches_in(built, doubtful))
+        return sorted(found, key=lambda failure: -failure.excess)
+
+    def _watch(self, failures: list[Failure]) -> list[Failure]:
+        """Take on the worst cases, but an outage only if no worse case breaks the same limit.
+
+        The outages along one feeder all overload the same branches, and the worst stands for them.
+        """
         most = self.watched_count + (NEW_RESTORATIONS if self.study.resupply else NEW_CASES)
-        for breach in _one_a_case(breaches):
-            self.watch_also(cases_of([breach]))
-            if self.watched_count >= most:
-                break
+        seen = set[Hashable]()
+        for failure in failures:
+            limit = self.study.grids[failure.situation.grid].period, failure.limit
+            is_new = failure.situation.outage == INTACT or limit not in seen
+            if is_new and self.watched_count < most:
+                self.watch_also(failure.cases)
+            seen.add(limit)
+        watched = {(situation, row) for situation, rows in self.watched.items() for row in rows}
         return [
-            b for b in breaches if b.kind == SUPPLY or b.row in self.watched.get(b.situation, [])
+            failure
+            for failure in failures
+            if all((own, row) in watched for own, rows in failure.cases.items() for row in rows)
         ]
 
+    def _require_time(self) -> None:
+        if self.clock.overdue:
+            raise OutOfTime
 
-def _one_a_case(breaches: list[Breach]) -> Iterable[Breach]:
-    """The worst of each case, but of an outage only if no worse case breaks the same limit.
 
-    The outages along one feeder all overload the same branches, and the worst stands for them.
-    """
-    worst: dict[tuple[Situation, int], Breach] = {}
-    seen: set[tuple[str, int]] = set()
+def _as_failures(breaches: list[Breach]) -> Iterator[Failure]:
+    """The worst breach of each case."""
+    worst: dict[Hashable, Breach] = {}
     for breach in breaches:
+        worst.setdefault((breach.situation, breach.row), breach)
+    for breach in worst.values():
         limit = breach.kind, breach.element
-        if breach.situation.outage == INTACT or limit not in seen:
-            worst.setdefault((breach.situation, breach.row), breach)
-        seen.add(limit)
-    return worst.values()
+        yield Failure(breach.excess, breach.situation, cases_of([breach]), limit)

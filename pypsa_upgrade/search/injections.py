@@ -1,90 +1,59 @@
 """How a proposed plan is checked and cut off: by power flow, or by a subproblem of its own."""
 
-from typing import Protocol
-
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.limits import SUPPLY
-from pypsa_upgrade.physics.study import Breach, only_diverged
+from pypsa_upgrade.physics.study import cases_of, only_diverged
 from pypsa_upgrade.relaxations import proposed_taps
 from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search.traits import is_large
 
 
-class Injections(Protocol):
-    def start(self, search: Search) -> None:
-        """Give the master its first cases."""
-
-    def check_and_cut(self, search: Search, solution: Floats) -> bool:
-        """Whether the plan fails. Either way the master does not propose it again."""
-
-
-class Fixed:
-    """A power flow decides. The master learns from every breach."""
-
-    def start(self, search: Search) -> None:
-        nothing = search.study.nothing
-        if breaches := search.check.breaches(nothing):
-            search.master.learn(nothing, self.first_lessons(search, breaches))
-        else:
-            search.offer(nothing)
-
-    def check_and_cut(self, search: Search, solution: Floats) -> bool:
-        built, progress = search.problem.built(solution), search.progress
-        if not (breaches := search.check.breaches(built)):
-            search.offer(built)
-            rated = search.problem.program.value(solution)
-            if rated < progress.objective - 1e-6 * abs(progress.objective):
-                search.set_aside(built, {})  # the master underrates it
-            return False
-        if search.clock.expired:
-            return False
-        search.master.learn(built, self.lessons(search, breaches))
-        proposed_taps.cut(search.master, solution)
-        if unsolved := only_diverged(breaches):
-            search.set_aside(built, unsolved)
-        else:
-            search.master.exclude(built)
-        return True
-
-    def first_lessons(self, search: Search, breaches: list[Breach]) -> list[Breach]:
-        return breaches
-
-    def lessons(self, search: Search, breaches: list[Breach]) -> list[Breach]:
-        return breaches
+def start(search: Search) -> None:
+    """Find the first cases to watch."""
+    if search.problem.dispatch is not None:
+        search.check.watch_also(search.study.cases(outages=False))
+    elif search.check.holds(nothing := search.study.nothing):
+        search.offer(nothing)
 
 
-class FixedFromWorstCase(Fixed):
-    """The master starts with the worst case alone."""
-
-    def first_lessons(self, search: Search, breaches: list[Breach]) -> list[Breach]:
-        worst = next((b for b in breaches if b.kind != SUPPLY), breaches[0])
-        case = worst.situation, worst.row
-        return [b for b in breaches if b.kind == SUPPLY or (b.situation, b.row) == case]
-
-
-class FixedCaseByCase(FixedFromWorstCase):
-    """A further case joins the master only where those in it all hold."""
-
-    def lessons(self, search: Search, breaches: list[Breach]) -> list[Breach]:
-        cases = search.master.cases
-        known = [b for b in breaches if b.kind == SUPPLY or b.row in cases.get(b.situation, [])]
-        return known or breaches[:1]
-
-
-class FixedWithoutFirstCuts(Fixed):
-    """The master starts with the worst cases, but with no cuts at today's grid."""
-
-    def first_lessons(self, search: Search, breaches: list[Breach]) -> list[Breach]:
-        search.master.include(search.check.watched)
-        return [breach for breach in breaches if breach.kind == SUPPLY]
+def include_first_cases(search: Search) -> None:
+    """Each hull slows the master down, so a mesh starts with today's worst case alone."""
+    master, check, nothing = search.master, search.check, search.study.nothing
+    if search.problem.dispatch is not None:
+        master.include(check.watched)
+    elif not search.has_first_cases:
+        search.has_first_cases, breaches = True, check.breaches(nothing, most=1)
+        master.require_supply(nothing, breaches)
+        master.include(cases_of([breach for breach in breaches if breach.kind != SUPPLY][:1]))
+        if not master.hulls and not is_large(search):
+            master.learn(nothing, breaches)
+        if not master.hulls:
+            master.include(check.watched)
+        if (incumbent := search.progress.incumbent) is not None:
+            master.sharpen(incumbent.built, master.cases)
 
 
-class Free:
-    """A plan fails only if no dispatch suits it, so each gets a subproblem."""
-
-    def start(self, search: Search) -> None:
-        search.check.watched.update(search.study.cases(outages=False))
-        search.required = search.check.watched
-
-    def check_and_cut(self, search: Search, solution: Floats) -> bool:
-        search.set_aside(search.problem.built(solution), search.check.watched)
-        return search.progress.improves(solution)
+def check_and_cut(search: Search, solution: Floats) -> bool:
+    """Whether the plan fails. Either way the master does not propose it again."""
+    built, progress, master = search.problem.built(solution), search.progress, search.master
+    if search.problem.dispatch is not None:  # it fails only if no dispatch suits it
+        search.set_aside(built, search.check.watched)
+        return progress.improves(solution)
+    if not (breaches := search.check.breaches(built)):
+        search.offer(built)
+        rated = search.problem.program.value(solution)
+        if rated < progress.objective - 1e-6 * abs(progress.objective):
+            search.set_aside(built, {})  # the master underrates it
+        return False
+    if search.clock.expired:
+        return False
+    cases, lessons = master.cases, breaches
+    if master.hulls:  # a further case joins only where those in the master all hold
+        lessons = [b for b in breaches if b.kind == SUPPLY or b.row in cases.get(b.situation, [])]
+    master.learn(built, lessons or breaches[:1])
+    proposed_taps.cut(master, solution)
+    if unsolved := only_diverged(breaches):
+        search.set_aside(built, unsolved)
+    else:
+        master.exclude(built)
+    return True

@@ -1,85 +1,103 @@
-"""A search for plans on a second core, beside the work on the bound.
+"""The heuristics, in a lane of their own beside the work on the bound.
 
-Threads suffice, as the solvers release the interpreter. The side lane works on a copy, and what
-it finds counts only at fixed points, so the result does not depend on which lane is quicker.
+The lane hears nothing from the main search, so its turns always come out the same. The main search
+collects them by number, and so gets the same plans whether the lane runs ahead on a second core or
+waits to be asked. Only when time is up does it take whatever the lane has reached. A thread
+suffices, as kernels and solvers release the interpreter.
 """
 
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from pypsa_upgrade import cores
 from pypsa_upgrade.clock import OutOfTime, SideClock
-from pypsa_upgrade.search.state import Search, Step
+from pypsa_upgrade.physics.study import Cases
+from pypsa_upgrade.search.progress import Incumbent
+from pypsa_upgrade.search.schedule import Schedule
+from pypsa_upgrade.search.state import Method, Search
 
-ALONE = 0.3  # on one core, the share of the time that is kept for the side lane's work
+ALONE = 0.3  # on one core, the share of the time that is kept for the lane
 
 
-def side_by_side(bound: Step, find: Step) -> Step:
-    """A step that ends when both have. If the bound alone closes the gap, `find` does not count."""
+class Lane:
+    def __init__(self, search: Search, heuristics: tuple[Method, ...]) -> None:
+        self.main, self.heuristics, self.clock = search, heuristics, SideClock(search.clock)
+        self.side, self._schedule = search.fork(self.clock), Schedule()
+        self._results: list[tuple[Incumbent | None, Cases]] = []  # after each turn
+        self._collected, self._has_ended, self._in_thread = 0, not heuristics, False
+        self._news = threading.Condition()
 
-    def closes(search: Search) -> bool:
-        _attempt(bound, search)
-        search.prove_from_master()
-        return search.progress.incumbent is not None and search.progress.settled
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether there is no next turn to collect. It may have to wait for that."""
+        self._await(self._collected + 1)
+        return self._has_ended and self._collected == len(self._results)
 
-    def run(search: Search) -> None:
-        side = search.fork(clock := SideClock(search.clock))
-        if cores.available() < 2:
-            _attempt(find, side)
-            closed = closes(search)
+    def collect(self, turns: int) -> None:
+        self._await(self._collected + turns)
+        self._collected = min(self._collected + turns, len(self._results))
+        if self._collected:
+            self._hand_over(*self._results[self._collected - 1])
+
+    @contextmanager
+    def running(self, may_run_ahead: bool) -> Iterator[None]:
+        main = self.main
+        self._in_thread = may_run_ahead and cores.available() > 1 and not self._has_ended
+        if self._in_thread:
+            with ThreadPoolExecutor(1, "pypsa_upgrade") as pool:
+                thread = pool.submit(self._run_to_end)
+                try:
+                    yield
+                finally:
+                    self.clock.called_off = True
+            thread.result()
+            out_of_time = main.clock.expired
         else:
-            with _in_thread(find, side, clock) as finished:
-                if not (closed := closes(search)):
-                    finished()
-        search.progress.side = None
-        if not closed:
-            _merge(search, side)
+            with main.clock.share(1 - ALONE * (may_run_ahead and not self._has_ended)):
+                yield
+                out_of_time = main.clock.expired
+            if out_of_time and may_run_ahead and not main.progress.settled:
+                self._run_to_end()
+        if out_of_time and not main.progress.settled:
+            self._hand_over(self.side.progress.incumbent, self.side.check.watched)
 
-    return run
+    def _await(self, turns: int) -> None:
+        with self._news:
+            while len(self._results) < turns and not (self._has_ended or self.main.clock.expired):
+                if self._in_thread:
+                    self._news.wait(0.1)
+                else:
+                    self._take_turn()
 
-
-@contextmanager
-def meanwhile(search: Search, find: Step | None) -> Iterator[None]:
-    """What `find` finds counts only if the block leaves the gap open."""
-    if find is None or search.progress.done:
-        yield
-        return
-    side = search.fork(clock := SideClock(search.clock))
-    if cores.available() < 2:
-        with search.clock.share(1 - ALONE):
-            yield
-            out_of_time = search.clock.expired
-        if out_of_time and not search.progress.done:
-            _attempt(find, side)
-    else:
-        with _in_thread(find, side, clock):
-            yield
-        out_of_time = search.clock.expired
-    if out_of_time and not search.progress.settled:
-        _merge(search, side)
-    search.progress.side = None
-
-
-@contextmanager
-def _in_thread(step: Step, side: Search, clock: SideClock) -> Iterator[Callable[[], None]]:
-    """Yields a function that waits for the step. At the end it is called off."""
-    with ThreadPoolExecutor(1, "pypsa_upgrade") as pool:
-        running = pool.submit(_attempt, step, side)
+    def _run_to_end(self) -> None:
         try:
-            yield running.result
+            while not (self._has_ended or self.clock.expired):
+                self._take_turn()
         finally:
-            clock.called_off = True
-    running.result()
+            self._has_ended = True
 
+    def _take_turn(self) -> None:
+        side, before = self.side, self.side.progress.cutoff
+        if (method := self._schedule.next(self.heuristics, side)) is not None:
+            with suppress(OutOfTime):
+                method.run(side)
+            self._schedule.record(method, side.progress.objective < before)
+        with self._news:
+            if method is None:
+                self._has_ended = True
+            else:
+                watched = {situation: list(rows) for situation, rows in side.check.watched.items()}
+                self._results.append((side.progress.incumbent, watched))
+            self._news.notify_all()
 
-def _attempt(step: Step, search: Search) -> None:
-    with suppress(OutOfTime):
-        step(search)
-
-
-def _merge(search: Search, side: Search) -> None:
-    search.check.watch_also(side.check.watched)
-    if (found := side.progress.incumbent) is not None:
-        found.check.clock = search.clock
-        search.progress.offer(found)
+    def _hand_over(self, found: Incumbent | None, watched: Cases) -> None:
+        main = self.main
+        main.check.watch_also(watched)
+        if found is not None and found.check is self.side.check:
+            main.progress.offer(replace(found, check=main.check))
+        elif found is not None:  # it has a check of its own, with its dispatch
+            found.check.clock = main.clock
+            main.progress.offer(found)

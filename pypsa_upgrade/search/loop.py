@@ -1,54 +1,67 @@
-"""The search behind `method="auto"`: bound, check, cut, repair.
+"""The search behind `method="auto"`. Heuristics find plans, and bounding methods prove how good.
 
-The master, a relaxation, proposes its cheapest plan and so gives the bound. A plan that fails
-its check is cut off, and repaired into a sound one. Bound and incumbent meet at the optimum.
+Each study gets the same two lists of methods, from `strategy`. A method says where it applies, and
+`Schedule` gives it turns while it pays. Bound and incumbent meet at the optimum.
 """
 
-import itertools
+import math
 from contextlib import suppress
 
 from pypsa_upgrade.clock import OutOfTime
-from pypsa_upgrade.search import lanes, strategy
-from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search import injections, strategy
+from pypsa_upgrade.search.lanes import Lane
+from pypsa_upgrade.search.schedule import Schedule
+from pypsa_upgrade.search.state import Method, Search
+
+GAIN = 0.02  # of the open gap; a turn that closes less has not paid
 
 
-def run(search: Search, rounds: int | None = None) -> bool:
+def run(search: Search, rounds: float = math.inf) -> bool:
     """Whether more rounds could help. A later call goes on from here."""
     search.run_nested, goes_on = run, True
     with suppress(OutOfTime):
-        if not search.is_opened:
-            search.is_opened = True
-            _open(search)
-        with lanes.meanwhile(search, strategy.choose(search).meanwhile), suppress(OutOfTime):
-            goes_on = _iterate(search, rounds)
+        loop = search.kept(_Loop)
+        with loop.lane.running(may_run_ahead=rounds == math.inf), suppress(OutOfTime):
+            goes_on = loop.iterate(rounds)
     search.prove_from_master()
     return goes_on
 
 
-def _open(search: Search) -> None:
-    progress = search.progress
-    with suppress(OutOfTime):  # a first plan is worth the grace after the limit
-        strategy.choose(search).injections.start(search)
-    for step in strategy.choose(search).opening:
-        search.prove_from_master()
-        if progress.settled or (progress.done and progress.incumbent):
-            break
-        step(search)
+class _Loop:
+    def __init__(self, search: Search) -> None:
+        self.search, self.strategy, self.schedule = search, strategy.current(), Schedule()
+        search.repair = self.strategy.repair
+        with suppress(OutOfTime):  # a first plan is worth the grace after the limit
+            injections.start(search)
+        for method in self.strategy.opening:
+            if method.applies(search) and not search.progress.settled:
+                self._give_turn(method)
+        self.lane = Lane(search, self.strategy.heuristics)
 
+    def iterate(self, rounds: float) -> bool:
+        search, schedule, lane = self.search, self.schedule, self.lane
+        while rounds > 0 and not search.progress.done:
+            method = schedule.next(self.strategy.bounds, search)
+            if method is None or (method.uses_plan and schedule.is_due(lane)):
+                if method is None and lane.is_exhausted:
+                    return False
+                before = search.progress.cutoff
+                lane.collect(1 + schedule.idle[lane])
+                schedule.record(lane, search.progress.objective < before)
+                method = (
+                    None if search.progress.done else schedule.next(self.strategy.bounds, search)
+                )
+            if method is not None:
+                self._give_turn(method)
+            rounds -= not (method and method.once)
+        return True
 
-def _iterate(search: Search, rounds: int | None) -> bool:
-    progress = search.progress
-    for _ in itertools.islice(itertools.count(), rounds):
-        search.prove_from_master()
-        chosen = strategy.choose(search)
-        method = next((method for method in chosen.bounding if method.applies(search)), None)
-        if progress.done or method is None:
-            return method is not None
-        proposals = method.run(search)
-        for solution in proposals:
-            if progress.improves(solution) and not progress.settled:
-                progress.tried["plans of the relaxation"] += 1
-                failed = chosen.injections.check_and_cut(search, solution)
-                if failed and solution is proposals[0]:
-                    chosen.repair(search, solution)
-    return True
+    def _give_turn(self, method: Method) -> None:
+        progress = self.search.progress
+        bound, objective = progress.bound, progress.objective
+        method.run(self.search)
+        self.search.prove_from_master()
+        gap = objective - bound if objective < math.inf else abs(bound)
+        gained = progress.objective < objective or progress.bound - bound > GAIN * gap
+        self.schedule.record(method, gained or (bound == -math.inf < progress.bound))
+        self.strategy.observe(self.search, method)

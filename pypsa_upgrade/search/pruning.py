@@ -25,25 +25,23 @@ def pruned(
 ) -> Incumbent:
     """A sound plan without its idle upgrades."""
     cost = rules.problem.program.cost
-    reasons: dict[int, Breach | None] = {}
-    # One removal changes the flows, so every upgrade is looked at again after the last.
     # The dearest save most, but in a long plan the idle ones are cheap, and are best met early.
     queue = sorted(
         np.flatnonzero(built).tolist(),
         key=rules.cost.__getitem__,
         reverse=int(built.sum()) < LONG_PLAN,
     )
+    needed = 0  # one removal changes the flows, so every upgrade is looked at again after it
     with suppress(OutOfTime):
-        while queue and queue[0] not in reasons and not clock.overdue:
-            candidate = queue.pop(0)
-            breaches = check.breaches(fewer := without(built, candidate))
-            lighter = None if breaches else rules.complete(fewer)
+        while needed < len(queue) and not clock.overdue:
+            fewer = without(built, candidate := queue.pop(0))
+            lighter = rules.complete(fewer) if check.holds(fewer) else None
             if lighter is not None and cost @ lighter <= cost @ solution:
-                built, solution, reasons = fewer, lighter, {}
+                built, solution, needed = fewer, lighter, 0
             else:
-                reasons[candidate] = breaches[0] if breaches else None
                 queue.append(candidate)
-    return Incumbent(built, solution, check, reasons)
+                needed += 1
+    return Incumbent(built, solution, check, {})
 
 
 def explained(found: Incumbent, clock: Clock) -> dict[int, Breach | None]:
@@ -52,6 +50,6 @@ def explained(found: Incumbent, clock: Clock) -> dict[int, Breach | None]:
     with suppress(OutOfTime):
         for candidate in np.flatnonzero(found.built).tolist():
             if candidate not in reasons and not clock.overdue:
-                breaches = found.check.breaches(without(found.built, candidate))
+                breaches = found.check.breaches(without(found.built, candidate), most=1)
                 reasons[candidate] = breaches[0] if breaches else None
     return reasons

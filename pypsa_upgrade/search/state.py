@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -30,15 +31,14 @@ class Solvers(NamedTuple):
 class Search:
     """The master covers every plan but those that are ruled out or have a subproblem."""
 
-    run_nested: Callable[["Search", int], bool]  # the loop, for steps that start another search
+    run_nested: Callable[["Search", float], bool]  # the loop, for steps that start another search
+    repair: "Repair"
 
     def __init__(self, problem: Problem, progress: Progress, solvers: Solvers) -> None:
         self.problem, self.progress, self.solvers = problem, progress, solvers
         self.study, self.clock = problem.study, progress.clock
         self.rules = Rules(problem, solvers.radial)
         self.check = FeasibilityCheck(self.study, self.clock)
-        self.master = Relaxation(problem, self.clock)
-        self.required: Cases = {}  # the cases that the master must have before it is solved
         self.reference = np.zeros(problem.program.width)  # where the local solver starts
         self.subproblems: dict[bytes, Subproblem] = {}
         # What the master was at each solve, and at one that left nothing to try.
@@ -47,9 +47,12 @@ class Search:
         self.hulls_with_tangents = 0
         self.node_limit: int | None = None  # of one solve
         self.looseness = 0.25  # the share of the open gap that one solve of the master may leave
-        self.is_opened = False
-        self._starts: set[bytes] = set()
+        self.has_first_cases = False  # in the master
         self._kept: dict[object, Any] = {}
+
+    @cached_property
+    def master(self) -> Relaxation:
+        return Relaxation(self.problem, self.clock)
 
     def kept(self, make: Callable[["Search"], Kept]) -> Kept:
         """What a part of the search keeps between rounds. It is made at the first call."""
@@ -68,7 +71,8 @@ class Search:
         solvers = Solvers(*(type(solver)(solver.options, clock) for solver in self.solvers))
         side = Search(self.problem, progress, solvers)
         side.check.watch_also(self.check.watched)
-        side.reference = self.reference
+        side.reference, side.rules.least = self.reference, self.rules.least
+        progress.cap(self.progress.objective)
         return side
 
     def offer(self, built: Bools | None) -> None:
@@ -77,12 +81,6 @@ class Search:
             return
         if self.progress.improves(solution):
             self.progress.offer(pruned(built, solution, self.check, self.rules, self.clock))
-
-    def is_new_start(self, built: Bools) -> bool:
-        """True the first time that a repair asks about this plan."""
-        new = built.tobytes() not in self._starts
-        self._starts.add(built.tobytes())
-        return new
 
     def set_aside(self, built: Bools, cases: Cases) -> None:
         """Take a plan out of the master, to be bounded by a subproblem on these cases."""
@@ -111,16 +109,15 @@ Repair = Callable[[Search, Floats], None]
 """A primal heuristic that starts from a solution of the master whose plan fails."""
 
 
-def in_turn(*steps: Step) -> Step:
-    def run(search: Search) -> None:
-        for step in steps:
-            step(search)
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A heuristic or a bounding method. One turn of `run` should take about a second."""
 
-    return run
+    run: Step
+    applies: Callable[[Search], bool] = lambda search: True
+    once: bool = False
+    uses_plan: bool = True  # if so, a bound first collects what the heuristics have found
 
-
-@dataclass(frozen=True)
-class BoundingMethod:
-    applies: Callable[[Search], bool]
-    run: Callable[[Search], list[Floats]]
-    """Raises the bound, and returns the solutions that keep it from rising further."""
+    @property
+    def name(self) -> str:
+        return getattr(self.run, "func", self.run).__module__.rpartition(".")[2]

@@ -13,7 +13,7 @@ from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.relaxations.ranges import Range
 from pypsa_upgrade.relaxations.relaxation import Relaxation
-from pypsa_upgrade.search import strategy
+from pypsa_upgrade.search import traits
 from pypsa_upgrade.search.heuristics import frozen_flows
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request
@@ -113,6 +113,6 @@ def test_route_for_large_trees_bounds_and_finds_the_optimum(seed, monkeypatch):
         if not study.breaches(candidates.index.isin(p), study.cases())
     )
     cost = next((candidates.cost[labels].sum() for labels in holding), None)
-    monkeypatch.setattr(strategy, "LARGE_NODES", 10)
+    monkeypatch.setattr(traits, "LARGE_NODES", 10)
     monkeypatch.setattr(frozen_flows, "FEEDER_NODES", 10)
     assert_optimum(n.upgrade.optimize(), cost)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.once
 
 
 def planned_by(network, *steps, **arguments):
-    with strategy.overridden(opening=steps, bounding=(), meanwhile=None):
+    with strategy.only(*steps):
         return network.upgrade.optimize(**arguments)
 
 
@@ -50,7 +50,7 @@ def test_idle_upgrades_are_left_out_under_free_dispatch():
     n.generators["marginal_cost"] = 10.0
     doubled = [("Line", name, 5.0, {"num_parallel": 2}) for name in n.lines.index]
     n.upgrade.add_candidates(table(*doubled))
-    plan = planned_by(n, build_everything, neighbourhood_dives.each_upgrade_once, dispatch="free")
+    plan = planned_by(n, build_everything, neighbourhood_dives.run, dispatch="free")
     assert plan.upgrades["name"].tolist() == ["l1"]
     assert_holds(n, plan)
 
@@ -109,7 +109,7 @@ def three_windings(pp):
 def test_candidates_that_change_no_branch_or_several(pp, make):
     net, rows = make(pp)
     net.upgrade.add_candidates(candidates := table(*rows))
-    plan = planned_by(net, continuous_dive.run, neighbourhood_dives.each_upgrade_once)
+    plan = planned_by(net, continuous_dive.run, neighbourhood_dives.run)
     assert plan.cost == cheapest(Study(net, candidates)) > 0
     assert_holds(net, plan)
 

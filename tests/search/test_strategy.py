@@ -9,15 +9,14 @@ from grids import random_study
 from judges import assert_holds, cheapest
 
 from pypsa_upgrade import cores
-from pypsa_upgrade.search import lanes, strategy
-from pypsa_upgrade.search.bounding import cones, tangents, tightening, transport
+from pypsa_upgrade.search import strategy
+from pypsa_upgrade.search.bounding import cones, tightening, transport
 from pypsa_upgrade.search.heuristics import (
     continuous_dive,
-    iterated_local_search,
     local_search,
     neighbourhood_dives,
-    strongest,
 )
+from pypsa_upgrade.search.state import Method
 
 pytestmark = pytest.mark.once
 
@@ -30,17 +29,16 @@ def solved_mesh(seed):
 
 
 def planned_by(study, *steps):
-    with strategy.overridden(opening=steps, bounding=(), meanwhile=None):
+    with strategy.only(*steps):
         return copy.deepcopy(study.network).upgrade.optimize(study.snapshots)
 
 
 @pytest.mark.parametrize(
     "steps",
     [
-        [local_search.first_plan],
+        [local_search.run],
         [continuous_dive.run],
-        [continuous_dive.run, neighbourhood_dives.each_upgrade_once],
-        [local_search.first_plan, iterated_local_search.run],
+        [continuous_dive.run, neighbourhood_dives.run],
     ],
     ids=lambda steps: steps[-1].__module__.rpartition(".")[2],
 )
@@ -52,7 +50,7 @@ def test_heuristic_alone(pp, steps):
     assert_holds(study.network, plan, study.snapshots)
 
 
-@pytest.mark.parametrize("step", [transport.run, cones.run, tangents.run, tightening.run])
+@pytest.mark.parametrize("step", [transport.run, cones.run, tightening.run])
 @pytest.mark.parametrize("seed", range(3))
 def test_bounding_method_alone(pp, seed, step):
     study, cost = solved_mesh(seed)
@@ -61,11 +59,11 @@ def test_bounding_method_alone(pp, seed, step):
     assert cost is None or plan.bound <= cost + 1e-9
 
 
-def test_strongest_plan_is_pruned(pp):
+def test_first_plan_is_lean(pp):
     net = pytest.importorskip("pandapower.networks").case33bw()
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.93, 1.05
     net.upgrade.add_candidates(net.upgrade.catalogue(lines={"same": 10}))
-    with strategy.overridden(opening=(strongest.run,), bounding=()):
+    with strategy.only(local_search.run):
         plan = net.upgrade.optimize()
     assert 0 < len(plan.upgrades) <= 8
     assert_holds(net, plan)
@@ -88,15 +86,21 @@ def test_one_core_and_two_give_the_same_plan():
 
 def test_a_bound_that_closes_the_gap_calls_off_the_other_lane(pp, monkeypatch):
     monkeypatch.setattr(cores, "available", lambda: 2)
-    called_off = []
+    has_started, called_off = [], []
 
     def waits(side):
+        has_started.append(True)
         while not side.clock.expired and side.clock.elapsed < 120:
             time.sleep(0.01)
         called_off.append(side.clock.expired)
 
     def closes(search):
+        while not has_started:
+            time.sleep(0.01)
         search.progress.prove(search.progress.objective)
 
-    plan = planned_by(solved_mesh(0)[0], local_search.first_plan, lanes.side_by_side(closes, waits))
+    study = solved_mesh(0)[0]
+    heuristics = Method(local_search.run, once=True), Method(waits, once=True)
+    with strategy.overridden(heuristics=heuristics, bounds=(Method(closes),)):
+        plan = copy.deepcopy(study.network).upgrade.optimize(study.snapshots)
     assert (plan.status, called_off) == ("optimal", [True])

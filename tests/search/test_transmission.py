@@ -9,7 +9,7 @@ from grids import pypsa_chain, table
 from judges import assert_holds
 
 from pypsa_upgrade.polar import batches
-from pypsa_upgrade.search import strategy
+from pypsa_upgrade.search import strategy, traits
 from pypsa_upgrade.search.heuristics import continuous_dive
 
 pytestmark = pytest.mark.once
@@ -39,12 +39,12 @@ def stored_day():
     return n
 
 
-@pytest.mark.parametrize("hull_nodes", [0, strategy.HULL_NODES])
+@pytest.mark.parametrize("hull_nodes", [0, traits.HULL_NODES])
 def test_snapshots_in_batches_keep_the_storage_whole(monkeypatch, hull_nodes):
     n = stored_day()
     whole = n.upgrade.optimize(dispatch="free", mip_gap=0.01)
     monkeypatch.setattr(batches, "BATCH_NODES", 6)
-    monkeypatch.setattr(strategy, "HULL_NODES", hull_nodes)
+    monkeypatch.setattr(traits, "HULL_NODES", hull_nodes)
     plan = n.upgrade.optimize(dispatch="free", mip_gap=0.01)
     assert plan.upgrades.index.tolist() == whole.upgrades.index.tolist() == [0, 1]
     assert plan.bound <= whole.objective <= plan.objective * (1 + 1e-6) <= 1.01 * whole.objective
@@ -59,7 +59,7 @@ def test_committed_unit_is_off_or_above_its_minimum():
     n.generators["marginal_cost"] = 10.0
     unit = {"committable": True, "p_min_pu": 0.5, "marginal_cost": 50}
     n.add("Generator", "diesel", bus="b2", p_nom=6, **unit)
-    with strategy.overridden(opening=(continuous_dive.run,), bounding=()):
+    with strategy.only(continuous_dive.run):
         plan = n.upgrade.optimize(dispatch="free")
     assert plan.dispatch["Generator", "p_set"]["diesel"].item() == pytest.approx(3, abs=1e-5)
     assert_holds(n, plan)
@@ -75,7 +75,7 @@ def test_reactive_power_that_is_lacking_is_named():
 def test_without_a_plan_it_says_what_was_tried_and_what_stands_in_the_way(caplog):
     n = pypsa_chain((1.0, 12.0), r=0.2, x=0.2)
     n.upgrade.add_candidates(table(("Line", "l1", 5.0, {"num_parallel": 2})))
-    with strategy.overridden(opening=(continuous_dive.run,), bounding=()):
+    with strategy.only(continuous_dive.run):
         plan = n.upgrade.optimize(dispatch="free")
     assert plan.status == "unknown"
     assert "dives from continuous candidates: 1" in caplog.text

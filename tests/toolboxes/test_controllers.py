@@ -22,7 +22,7 @@ from judges import all_plans, written
 
 from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.search import strategy
-from pypsa_upgrade.search.heuristics import linearised
+from pypsa_upgrade.search.heuristics import local_search
 from pypsa_upgrade.search.progress import Incumbent
 
 DOUBLED = table(*[("line", at, 10.0 + at, {"parallel": 2}) for at in range(3)])
@@ -136,7 +136,7 @@ def test_search_among_many_plans_ends_where_pandapower_runs_the_controllers(pp, 
     assert holds(written(net, plan.upgrades), snapshots)
 
 
-def test_linearised_descent_swaps_several_upgrades_at_once(pp):
+def test_local_search_swaps_several_upgrades_at_once(pp):
     """From the dearest sound plan, and with no bound to help."""
     net, candidates, snapshots = study = random_study(q_of_v, seed=2)
     net.upgrade.add_candidates(candidates)
@@ -147,6 +147,9 @@ def test_linearised_descent_swaps_several_upgrades_at_once(pp):
         built = candidates.index.isin(dearest)
         search.progress.offer(Incumbent(built, search.rules.complete(built), search.check, {}))
 
-    with strategy.overridden(opening=(start, linearised.run), bounding=()):
+    def descend(search):
+        local_search.repair(search, search.progress.incumbent.solution)
+
+    with strategy.only(start, descend):
         plan = net.upgrade.optimize(snapshots, run_control=True)
     assert plan.cost == cheapest(study) < candidates.cost[dearest].sum()

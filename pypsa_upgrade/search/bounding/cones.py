@@ -1,22 +1,22 @@
 """The bound of the master with continuous candidates and exact cones, and rounds of cuts."""
 
 import logging
-from contextlib import suppress
 
-from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.relaxations import cut_sets
-from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search import injections
+from pypsa_upgrade.search.bounding.master import is_needed
+from pypsa_upgrade.search.state import Method, Search
+from pypsa_upgrade.search.traits import has_few_sites, has_free_dispatch
 
 logger = logging.getLogger(__name__)
 
 ROUNDS = 8  # of cuts
 GAIN = 1e-3  # of the bound; a round that gains less is the last
-WIDE = 0.7  # a gap at which even the cones of one case may help
 
 
 def run(search: Search) -> None:
     master = search.master
-    master.include(search.required)
+    injections.include_first_cases(search)
     for _ in range(ROUNDS):
         before = master.bound
         point = None if master.impossible else master.solve_with_cones()
@@ -32,10 +32,11 @@ def run(search: Search) -> None:
             break
 
 
-def if_gap_is_wide(search: Search) -> None:
-    """Briefly, on today's worst case in the intact grid."""
-    study = search.study
-    if search.progress.gap > WIDE and (worst := study.breaches(study.nothing, study.cases(False))):
-        with search.clock.share(0.1), suppress(OutOfTime):
-            search.master.include({worst[0].situation: [worst[0].row]})
-            run(search)
+def applies(search: Search) -> bool:
+    """Among few sites, the master's own solver is quicker."""
+    if has_free_dispatch(search):
+        return is_needed(search)
+    return not has_few_sites(search) and is_needed(search) and bool(search.master.hulls)
+
+
+METHOD = Method(run, applies, once=True, uses_plan=False)

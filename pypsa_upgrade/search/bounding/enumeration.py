@@ -7,7 +7,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.physics.study import only_diverged
-from pypsa_upgrade.search.state import BoundingMethod, Search
+from pypsa_upgrade.search.state import Method, Search
 
 PLANS_A_SOLVE, MOST_LISTED = 300, 100_000  # a solve takes as long as checking so many plans
 
@@ -34,14 +34,15 @@ def _is_quicker(search: Search) -> bool:
     """Where the master keeps proposing plans that fail, and there are few plans at all."""
     plans, solves = count_plans(search.study.site, _possible(search)), len(search.solved_at)
     few = solves >= 3 and plans <= min(PLANS_A_SOLVE * solves, MOST_LISTED)
-    return few and not search.progress.master_settled
+    # Only where all costs and rules are on candidates is a plan's cost known without a solver.
+    return few and search.rules.only_binaries and not search.progress.master_settled
 
 
-def _check_each(search: Search) -> list[Floats]:
+def _check_each(search: Search) -> None:
     rules, progress = search.rules, search.progress
     for built in plans_by_cost(search.study.site, _possible(search), rules.cost):
         if progress.prove(float(rules.cost @ built)) or search.clock.expired:
-            return []
+            return
         if not rules.allow(built):
             continue
         if not (breaches := search.check.breaches(built)):
@@ -49,7 +50,6 @@ def _check_each(search: Search) -> list[Floats]:
         elif unsolved := only_diverged(breaches):
             search.set_aside(built, unsolved)
     progress.prove(np.inf)
-    return []
 
 
-METHOD = BoundingMethod(_is_quicker, _check_each)
+METHOD = Method(_check_each, _is_quicker)

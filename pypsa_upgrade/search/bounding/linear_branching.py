@@ -12,8 +12,10 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.clock import Clock
+from pypsa_upgrade.search.bounding.master import is_needed
 from pypsa_upgrade.search.rounding import dearest_open, rounded
-from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search.state import Method, Search
+from pypsa_upgrade.search.traits import is_large
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
 
@@ -46,13 +48,6 @@ def rising_bounds(
             add(fixed | {split: value}, bound)
 
 
-def at_root(search: Search) -> None:
-    progress, build = search.progress, search.problem.build
-    progress.prove(
-        next(rising_bounds(search.master.program, build, progress.cutoff, search.clock))[0]
-    )
-
-
 def run(search: Search) -> None:
     master, progress, build = search.master, search.progress, search.problem.build
     near = progress.incumbent.built if progress.incumbent else search.study.nothing
@@ -60,9 +55,16 @@ def run(search: Search) -> None:
     for splits in (OPENING_SPLITS, None):
         if progress.done or master.impossible:
             return
-        master.sharpen(near, search.check.watched)
+        master.sharpen(near, master.cases)
         bounds = rising_bounds(master.program, build, progress.cutoff, search.clock)
         for bound, point in itertools.islice(bounds, splits):
             if progress.prove(bound) or point is None:
                 return
             near = rounded(point[build], search.study.site)
+
+
+def _applies(search: Search) -> bool:
+    return is_large(search) and is_needed(search) and not search.master.hulls
+
+
+METHOD = Method(run, _applies, once=True)

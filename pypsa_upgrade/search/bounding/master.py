@@ -1,6 +1,6 @@
 """The bound of the master as a MILP, and the plans that it proposes."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -8,15 +8,42 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.study import only_diverged
-from pypsa_upgrade.search.bounding import tangents
-from pypsa_upgrade.search.state import BoundingMethod, Repair, Search
+from pypsa_upgrade.search import injections
+from pypsa_upgrade.search.bounding.enumeration import count_plans
+from pypsa_upgrade.search.bounding.trees import Trees
+from pypsa_upgrade.search.state import Method, Search
+from pypsa_upgrade.search.traits import has_few_sites, has_free_dispatch, hulls_fit
 from pypsa_upgrade.solvers.base import Lazy, Request
 
 PROPOSALS = 3  # looked at from each solve
+CHECKED_PLANS, BLIND_SOLVES = 2000, 5  # where the toolbox runs the controllers, at 50 ms a plan
+
+
+def can_start(search: Search) -> bool:
+    """If so, the master has its first cases from now on."""
+    if not hulls_fit(search) or search.progress.master_settled:
+        return False
+    injections.include_first_cases(search)
+    return True
+
+
+def is_needed(search: Search) -> bool:
+    return not search.kept(Trees).covers_open_points and can_start(search)
 
 
 def _is_open(search: Search) -> bool:
-    return not search.progress.master_settled and search.exhausted_at != _state(search)
+    return can_start(search) and search.exhausted_at != _state(search)
+
+
+def _applies(search: Search) -> bool:
+    """Where only a check rules a plan out, it soon stops proposing from among many."""
+    plans = count_plans(search.study.site, ~search.study.nothing)
+    blind = not search.study.modelled and plans > CHECKED_PLANS
+    return (
+        not (blind and len(search.solved_at) >= BLIND_SOLVES)
+        and is_needed(search)
+        and _is_open(search)
+    )
 
 
 def _state(search: Search) -> Hashable:
@@ -24,9 +51,12 @@ def _state(search: Search) -> Hashable:
     return progress.objective, len(search.master.program.blocks), progress.awaits_second_opinion
 
 
-def _solve(search: Search, callbacks: Callable[[Search], dict[str, Any]]) -> list[Floats]:
+def _solve(search: Search, callbacks: dict[str, Any]) -> list[Floats]:
     master, progress = search.master, search.progress
-    tangents.run(search)
+    if len(master.hulls) > search.hulls_with_tangents:
+        search.hulls_with_tangents = len(master.hulls)
+        master.strengthen()
+        search.prove_from_master()
     if progress.master_settled:
         return []
     if search.solved_at[-1:] == [_state(search)]:
@@ -42,7 +72,7 @@ def _solve(search: Search, callbacks: Callable[[Search], dict[str, Any]]) -> lis
         gap,
         nodes=search.node_limit,
         start=start.solution if start else None,
-        **callbacks(search),
+        **callbacks,
     )
     solver = search.solvers.mesh if master.hulls else search.solvers.radial
     outcome = progress.solve_master(solver, master.program, request)
@@ -71,14 +101,19 @@ def _exclusion(search: Search, shares: Floats) -> tuple[Floats, float] | None:
     return terms.linear(search.problem.program.width).toarray()[0, search.problem.build], upper
 
 
-def in_one_tree(repair: Repair) -> BoundingMethod:
-    """Plans are checked as the solver finds them, and those that it keeps are shown to `repair`."""
+def _turn(search: Search, in_one_tree: bool = False) -> None:
+    """On a hard mesh, plans are checked as the solver finds them, so that it keeps its tree."""
+    progress, callbacks = search.progress, dict[str, Any]()
+    if in_one_tree or (search.master.hulls and not has_few_sites(search)):
+        callbacks["lazy"] = Lazy(search.problem.build, partial(_exclusion, search))
+        callbacks["on_solution"] = partial(search.repair, search)
+    proposals = _solve(search, {} if has_free_dispatch(search) else callbacks)
+    for solution in proposals:
+        if progress.improves(solution) and not progress.settled:
+            progress.tried["plans of the relaxation"] += 1
+            if injections.check_and_cut(search, solution) and solution is proposals[0]:
+                search.repair(search, solution)
 
-    def callbacks(search: Search) -> dict[str, Any]:
-        lazy = Lazy(search.problem.build, partial(_exclusion, search))
-        return {"lazy": lazy, "on_solution": partial(repair, search)}
 
-    return BoundingMethod(_is_open, partial(_solve, callbacks=callbacks))
-
-
-METHOD = BoundingMethod(_is_open, partial(_solve, callbacks=lambda search: {}))
+METHOD = Method(_turn, _applies)
+IN_ONE_TREE = Method(partial(_turn, in_one_tree=True), _is_open)

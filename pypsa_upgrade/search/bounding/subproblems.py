@@ -1,7 +1,6 @@
 """A closer look at the plan with the lowest bound among those that were set aside."""
 
-from pypsa_upgrade.arrays import Floats
-from pypsa_upgrade.search.state import BoundingMethod, Search
+from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.subproblem import Subproblem
 
 
@@ -19,10 +18,9 @@ def _is_due(search: Search) -> bool:
     )
 
 
-def _pursue_lowest(search: Search) -> list[Floats]:
+def _pursue_lowest(search: Search) -> None:
     if (lowest := _lowest(search)) is not None:
         search.pursue(lowest)
-    return []
 
 
-METHOD = BoundingMethod(_is_due, _pursue_lowest)
+METHOD = Method(_pursue_lowest, _is_due)

@@ -2,9 +2,12 @@
 
 from pypsa_upgrade.relaxations.tightening import tightened
 from pypsa_upgrade.search.bounding import cones
-from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search.feasibility import count_cases
+from pypsa_upgrade.search.state import Method, Search
+from pypsa_upgrade.search.traits import has_few_sites
 
 WORK = 2.5e8  # simplex iterations times rows
+MOST_VARIANTS = 250  # of all cases; beyond it, one pass takes minutes
 PASSES = 6
 GAIN = 0.03  # of the open gap; a pass that closes less is the last
 
@@ -30,3 +33,13 @@ def run(search: Search) -> None:
         cones.run(search)
         if progress.proven - before < GAIN * (min(progress.objective, 2 * abs(before)) - before):
             return
+
+
+def _applies(search: Search) -> bool:
+    if has_few_sites(search) or not cones.applies(search):
+        return False
+    variants = len(search.study.grids[0].variants.branch)
+    return variants * count_cases(search.master.cases) <= MOST_VARIANTS
+
+
+METHOD = Method(run, _applies, once=True)

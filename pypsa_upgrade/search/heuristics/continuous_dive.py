@@ -3,7 +3,8 @@
 import numpy as np
 
 from pypsa_upgrade.search.diving import USED, Dive
-from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search.state import Method, Search
+from pypsa_upgrade.search.traits import has_few_sites, has_free_dispatch, is_meshed
 
 ATTEMPTS = 12  # each with the cases in which the last plan failed
 
@@ -27,3 +28,13 @@ def run(search: Search) -> None:
             return
         if dive.model is model:
             return
+
+
+def applies(search: Search) -> bool:
+    """The local solver's model has no control loop. In a tree, slopes tell as much as a dive."""
+    if any(grid.controls for grid in search.study.grids):
+        return False
+    return has_free_dispatch(search) or (is_meshed(search) and not has_few_sites(search))
+
+
+METHOD = Method(run, applies, once=True)

@@ -17,7 +17,8 @@ from pypsa_upgrade.relaxations.radial import CUT, PERCENT, Radial
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.rounding import dive, rounded
-from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search.state import Method, Search
+from pypsa_upgrade.search.traits import has_free_dispatch, is_large, is_meshed
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
@@ -39,17 +40,18 @@ class Frozen:
     solved_rooms: Floats  # their values in the power flow that was frozen
 
 
-def first_plan(search: Search) -> None:
-    _offer_near(search, search.study.nothing)
+def run(search: Search) -> None:
+    start = search.progress.incumbent.built if search.progress.incumbent else search.study.nothing
+    search.offer(_plan_near(start, search.master, search.check, search.solvers.radial))
 
 
-def repair(search: Search, solution: Floats) -> None:
-    _offer_near(search, search.problem.built(solution))
+def _applies(search: Search) -> bool:
+    return is_large(search) and not (
+        is_meshed(search) or has_free_dispatch(search) or search.study.radial
+    )
 
 
-def _offer_near(search: Search, built: Bools) -> None:
-    if search.is_new_start(built):
-        search.offer(_plan_near(built, search.master, search.check, search.solvers.radial))
+METHOD = Method(run, _applies, once=True)
 
 
 def _plan_near(

@@ -6,36 +6,39 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.search.diving import PROBE, ROUGH, USED, Dive, Rounded
-from pypsa_upgrade.search.state import Search
+from pypsa_upgrade.search.heuristics import continuous_dive
+from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.solvers.interior import Care
 
 GAIN = 1e-6  # of the objective; less is the local solver's noise
 MOST_FREED = 8
-PASSES = 1000
 
 
-def each_upgrade_once(search: Search) -> None:
-    if _has_upgrades(search):
-        around = _Neighbourhoods(search, seed=0)
-        if search.problem.dispatch is not None:  # else power flows have pruned the plan
-            around.leave_out_each()
-        around.replace_each(most_freed=0)
+def run(search: Search) -> None:
+    """The first pass frees no other upgrade, and so is the quickest."""
+    around = search.kept(_Neighbourhoods)
+    if not around.passes and search.problem.dispatch is not None:  # else flows have pruned the plan
+        around.leave_out_each()
+    before = search.progress.cutoff
+    around.replace_each(MOST_FREED if around.passes else 0)
+    around.passes += 1
+    around.idle = 0 if search.progress.objective < before else around.idle + 1
 
 
-def endlessly(search: Search) -> None:
-    if _has_upgrades(search):
-        around = _Neighbourhoods(search, seed=1)
-        for _ in range(PASSES):
-            around.replace_each(MOST_FREED)
+def _applies(search: Search) -> bool:
+    best = search.progress.incumbent
+    if best is None or not best.built.any() or not continuous_dive.applies(search):
+        return False
+    return search.kept(_Neighbourhoods).idle <= best.built.sum()
 
 
-def _has_upgrades(search: Search) -> bool:
-    return search.progress.incumbent is not None and bool(search.progress.incumbent.built.any())
+METHOD = Method(run, _applies)
 
 
 class _Neighbourhoods:
-    def __init__(self, search: Search, seed: int) -> None:
-        self.search, self.dive, self.random = search, Dive(search), np.random.default_rng(seed)
+    def __init__(self, search: Search) -> None:
+        self.search, self.dive, self.random = search, Dive(search), np.random.default_rng(0)
+        self.passes = self.idle = 0  # in all, and since the last gain
         relaxed = self.dive.solve(self.dive.start, {})
         self.shares = relaxed.values[self.dive.build] if relaxed else np.zeros(len(self.dive.build))
         self.model = self.dive.model

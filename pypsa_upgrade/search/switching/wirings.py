@@ -9,7 +9,8 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.physics.grid import TODAY, Grid
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.switching.rings import Rings, Topology
+from pypsa_upgrade.relaxations.trees.branching import Topology
+from pypsa_upgrade.relaxations.trees.model import TreeModel
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
@@ -21,7 +22,7 @@ Wiring = tuple[int, ...]
 """For each site that is not switched as today, its cheapest option that switches it so."""
 
 
-def switches_by_candidate(problem: Problem) -> dict[int, list[tuple[int, int]]]:
+def _switches_by_candidate(problem: Problem) -> dict[int, list[tuple[int, int]]]:
     """The grids and branches that each possible candidate closes or opens, if it has any."""
     found: dict[int, list[tuple[int, int]]] = {}
     possible = problem.program.upper[problem.build] > 0
@@ -34,22 +35,51 @@ def switches_by_candidate(problem: Problem) -> dict[int, list[tuple[int, int]]]:
 
 
 class Wirings:
-    def __init__(self, rules: Rules) -> None:
+    """A topology has several where an edge has several switches, or years to switch in."""
+
+    def __init__(self, rules: Rules, model: TreeModel) -> None:
         self.rules, self.problem, self.site = rules, rules.problem, rules.problem.study.site
-        switched, first = switches_by_candidate(self.problem), dict[object, int]()
+        switched, first = _switches_by_candidate(self.problem), dict[object, int]()
         self.kind = np.full(len(self.site), TODAY)  # the cheapest candidate that switches alike
         self.kinds: dict[int, list[int]] = {}  # by site
         for candidate in sorted(switched, key=lambda at: (rules.cost[at], at)):
             self.kind[candidate] = first.setdefault(tuple(switched[candidate]), candidate)
             if self.kind[candidate] == candidate:
                 self.kinds.setdefault(self.site[candidate], [TODAY]).append(candidate)
+        self._choices, self._elsewhere = self._by_edge(model)
+
+    def _by_edge(
+        self, model: TreeModel
+    ) -> tuple[dict[int, dict[bool, list[Wiring]]], list[list[Wiring]]]:
+        """The choices on each edge by whether they open it, and those at each other site."""
+        grid, left, choices = model.grid, dict(self.kinds), dict[int, dict[bool, list[Wiring]]]()
+        variants, options = grid.variants, grid.variants.options
+        site_of = np.full(len(grid.branches), -1)
+        site_of[variants.branch[options]] = self.site[variants.candidate[options]]
+        for at, edge in enumerate(model.edges or ()):
+            branches = [branch for member in edge.members for branch in member.branches]
+            if sites := [site for site in dict.fromkeys(site_of[branches]) if site in left]:
+                choices[at] = {False: [], True: []}
+                for picks in self._cheapest_first([left.pop(site) for site in sites]):
+                    closed = edge.is_closed(variants.active[grid.chosen(self.plan(picks))])
+                    choices[at][not closed and edge.can_close].append(picks)
+        return choices, [self._cheapest_first([kinds]) for kinds in left.values()]
+
+    def _cheapest_first(self, kinds: list[list[int]]) -> list[Wiring]:
+        found = (tuple(k for k in picks if k != TODAY) for picks in itertools.product(*kinds))
+        return sorted(found, key=lambda picks: self.rules.cost[list(picks)].sum())
+
+    def of(self, topology: Topology) -> Iterator[Wiring]:
+        choices = [own[at in topology] for at, own in self._choices.items()]
+        for picks in itertools.product(*choices, *self._elsewhere):
+            yield tuple(sorted(itertools.chain(*picks)))
 
     def plan(self, wiring: Wiring) -> Bools:
         built = self.problem.study.nothing
         built[list(wiring)] = True
         return built
 
-    def program(self, wiring: Wiring) -> Program | None:
+    def _program(self, wiring: Wiring) -> Program | None:
         """The problem's own, for the plans with this wiring; None if there are clearly none."""
         study, build, built = self.problem.study, self.problem.build, self.plan(wiring)
         for grid in study.grids:
@@ -70,46 +100,13 @@ class Wirings:
         program.upper[build] = np.minimum(program.upper[build], upper[build] > 1 - PLAY)
         return program if _may_hold(program) else None
 
-    def pinned(self, wiring: Wiring, program: Program) -> Problem:
+    def pinned(self, wiring: Wiring) -> Problem | None:
         """The problem in which nothing can be switched any more. Candidates keep their numbers."""
+        if (program := self._program(wiring)) is None:
+            return None
         built, study = self.plan(wiring), self.problem.study
         grids = [_pinned(grid, built) for grid in study.grids]
         return replace(self.problem, study=replace(study, grids=grids), program=program)
-
-
-class RingWirings:
-    """The wirings of each topology: there are several where an edge has several switches."""
-
-    def __init__(self, wirings: Wirings, grid: Grid, rings: Rings) -> None:
-        self.wirings, self.grid, self.rings = wirings, grid, rings
-        variants, options = grid.variants, grid.variants.options
-        site_of = np.full(len(grid.branches), -1)
-        site_of[variants.branch[options]] = wirings.site[variants.candidate[options]]
-        self.sites: dict[int, list[int]] = {}  # by edge, those that switch it
-        left = dict(wirings.kinds)
-        self._choices: dict[int, dict[bool, list[Wiring]]] = {}  # by edge and whether it is open
-        for at, edge in enumerate(rings.edges):
-            branches = [branch for member in edge.members for branch in member.branches]
-            if sites := [site for site in dict.fromkeys(site_of[branches]) if site in left]:
-                self.sites[at], self._choices[at] = sites, {False: [], True: []}
-                for picks in self._cheapest_first([left.pop(site) for site in sites]):
-                    closed = edge.is_closed(variants.active[grid.chosen(wirings.plan(picks))])
-                    self._choices[at][not closed and at in rings.pairs].append(picks)
-        self._elsewhere = [self._cheapest_first([kinds]) for kinds in left.values()]
-
-    def _cheapest_first(self, kinds: list[list[int]]) -> list[Wiring]:
-        found = (tuple(k for k in picks if k != TODAY) for picks in itertools.product(*kinds))
-        return sorted(found, key=lambda picks: self.wirings.rules.cost[list(picks)].sum())
-
-    def of(self, topology: Topology, dearest_first: bool = False) -> Iterator[Wiring]:
-        choices = [own[at in topology] for at, own in self._choices.items()]
-        choices = [own[::-1] if dearest_first else own for own in choices] + self._elsewhere
-        for picks in itertools.product(*choices):
-            yield tuple(sorted(itertools.chain(*picks)))
-
-    def topology(self, built: Bools) -> Topology:
-        closed, edges = self.grid.variants.active[self.grid.chosen(built)], self.rings.edges
-        return frozenset(at for at in self.rings.closable if not edges[at].is_closed(closed))
 
 
 def _may_hold(program: Program) -> bool:

@@ -1,11 +1,12 @@
-"""The bound from slices of voltage against enumeration."""
+"""The dynamic program on trees with controllers and devices, against enumeration."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from controlled_grids import (
     Q_OF_V,
-    Unstarted,
     cheapest,
     control,
     discrete,
@@ -18,9 +19,11 @@ from controlled_grids import (
 from grids import Study, add_line, pandapower, soaked, table
 from judges import all_plans, written
 
-from pypsa_upgrade.relaxations.slices.labels import Fineness
+from pypsa_upgrade.physics.study import Situation
+from pypsa_upgrade.relaxations.trees.branching import Branching
+from pypsa_upgrade.relaxations.trees.model import TreeModel
 from pypsa_upgrade.search import strategy
-from pypsa_upgrade.search.bounding import slices
+from pypsa_upgrade.search.bounding import trees
 
 
 def branched(seed):
@@ -60,7 +63,7 @@ def branched(seed):
 def after_step(study, step):
     net, candidates, snapshots = study
     net.upgrade.add_candidates(candidates)
-    with strategy.overridden(injections=Unstarted(), opening=(step,), bounding=()):
+    with strategy.only(step):
         return net.upgrade.optimize(snapshots, run_control=True)
 
 
@@ -69,18 +72,20 @@ def assert_every_sound_plan_is_kept(study):
     kept = []
 
     def sweep_for_each_plan(search):
-        own, master = search.study, search.master
-        master.include(own.cases())
+        own, problem = search.study, search.problem
         plans = [study.candidates.index.isin(labels) for labels in all_plans(study.candidates)]
         sound = [built for built in plans if not own.breaches(built, own.cases())]
         for built in sound[:: 1 + len(sound) // 8]:
-            prices = np.where(built, study.candidates.cost, 1e3)
-            most, sweeps = prices @ built, list(slices.sweeps_of(master, prices))
-            for fineness in (Fineness(4e-3, 1, 0.5), Fineness(2e-4, 0.01, 0.1)):
-                for sweep in sweeps:
-                    sweep.take_floors(sweeps)
-                    sweep.drop_unreached_taps(fineness, most, search.clock)
-                    kept.append(sweep.least_cost(fineness, most, search.clock) <= most + 1e-9)
+            program = problem.program.copy()
+            program.cost[problem.build] = prices = np.where(built, study.candidates.cost, 1e3)
+            rows = own.cases()[intact := Situation(grid=0)]
+            model = TreeModel(replace(problem, program=program), intact, rows)
+            assert model.makes_trees(search.clock)
+            branching = Branching(model, most := prices @ built + 1e-9)
+            while not branching.is_stuck:
+                branching.step()
+            kept.append(branching.bound <= most)
+            kept.extend(floor <= weights @ built + 1e-9 for weights, floor in branching.floors)
         kept.append(not sound or bool(kept))
 
     after_step(study, sweep_for_each_plan)
@@ -99,10 +104,11 @@ def test_sweeps_keep_every_sound_plan_of_a_station(pp, seed):
 
 
 @pytest.mark.parametrize(("seed", "tight"), [(1, True), *soaked((2, False), (3, True), (4, False))])
-def test_the_slices_alone_bound_the_optimum_in_runpp(pp, seed, tight):
+def test_the_dynamic_program_alone_bounds_the_optimum_in_runpp(pp, seed, tight):
     def on_every_case(search):
         search.check.watch_also(search.study.cases())
-        slices.run(search)
+        while trees.METHOD.applies(search):
+            trees.METHOD.run(search)
 
     best = cheapest(study := branched(seed))
     bound = after_step(study, on_every_case).bound

@@ -1,4 +1,4 @@
-"""The feeders' diagrams must admit a plan even where it only just holds."""
+"""A region of topologies must admit each of its plans, even where it only just holds."""
 
 from dataclasses import replace
 
@@ -12,10 +12,9 @@ from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import Situation
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.relaxations.switching.feeders import Feeders
-from pypsa_upgrade.relaxations.switching.model import ring_model
-from pypsa_upgrade.relaxations.switching.passages import Passages
-from pypsa_upgrade.relaxations.switching.rings import CLOSED, Group
+from pypsa_upgrade.relaxations.trees.arrays import CLOSED, OPEN, UNDECIDED
+from pypsa_upgrade.relaxations.trees.model import TreeModel
+from pypsa_upgrade.relaxations.trees.program import TreeProgram
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.toolboxes import toolbox_for
 
@@ -53,23 +52,18 @@ def test_no_bound_exceeds_a_sound_plan(toolbox, seed):
     random, copper = np.random.default_rng(seed), []
     for circuit, voltage in random_trees(given, random, 12):
         problem, cost = at_its_limits(given, circuit, voltage), given.study.cost @ circuit.built
-        nodes, parts, proves = ring_model(problem, Situation(grid=0), Clock())
-        closed = circuit.grid.variants.active[circuit.chosen]
-        topology = {at for at in parts.closable if not parts.edges[at].is_closed(closed)}
-        feeders = Feeders(parts, Passages(parts.edges, nodes, ROWS), int(random.choice([4, 64])))
-        feeders.ceiling, ranges = cost + 1e-9, feeders.bands
-        exact = [group.spans_of(topology) for group in parts.groups]
-        wide = [
-            tuple(
-                (0, len(c.places) - 1) if s else CLOSED for c, s in zip(g.chains, own, strict=True)
-            )
-            for g, own in zip(parts.groups, exact, strict=True)
-        ]
-        for bound, spans in ((feeders.rough, wide), (feeders.rough, exact), (feeders.close, exact)):
-            diagrams = [bound(*pair, ranges) for pair in zip(parts.groups, spans, strict=True)]
-            least, ranges, _ = feeders.total(diagrams, ranges)
-            assert proves and least <= cost + 1e-9
-            for node, w in ranges.items():
-                assert (abs(voltage[:, [node]]) ** 2 * [1, -1] <= w + 1e-8).all()
-        copper.append(least - sum(map(Group.cost, parts.groups, exact)))
+        model = TreeModel(problem, Situation(grid=0), ROWS.tolist())
+        assert model.makes_trees(Clock())
+        program, closed = TreeProgram(model), circuit.grid.variants.active[circuit.chosen]
+        status = np.array([CLOSED if edge.is_closed(closed) else OPEN for edge in model.edges])
+        free = np.array([edge.can_open and edge.can_close for edge in model.edges])
+        for share, level in ((1, 0), (0.5, 0), (0.3, 1), (0, 0), (0, 2)):
+            region = np.where(free & (random.random(len(free)) < share), UNDECIDED, status)
+            least = program.bound(region, level, cost + 1e-9)
+            assert least <= cost + 1e-9
+            inside, (low, high) = program.tree.feeder >= 0, program.tree.voltage.transpose(2, 0, 1)
+            assert ((low - 1e-8 <= abs(voltage) ** 2) & (abs(voltage) ** 2 <= high + 1e-8))[
+                :, inside
+            ].all()
+        copper.append(program.tree.floor.max())
     assert max(copper) > 1  # or else the bounds say nothing

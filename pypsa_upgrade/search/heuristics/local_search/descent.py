@@ -1,0 +1,164 @@
+"""From any plan to a cheap one nearby: linearise the limits, cover them, and do so again."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_upgrade.arrays import Ints
+from pypsa_upgrade.physics.compiled.controllers import laws_of
+from pypsa_upgrade.physics.control.inverters import Inverters
+from pypsa_upgrade.physics.linearisation import Linearisation, Linearising, Rows
+from pypsa_upgrade.physics.options import Options
+from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.heuristics.local_search.covering import Covering
+from pypsa_upgrade.search.rules import Rules
+
+STEPS, FREE_STEPS = 10, 4  # the later ones only repair, as two plans may each point to the other
+IDLE = 1e3  # is taken off the rows of a recourse that is not taken
+RULE_WEIGHT = 0.01  # a broken rule strains like a hundredth of a rating, so a repair may pass it
+ENTRIES_A_NODE = 150  # that are read in the time that solving a node takes
+OVERHEAD = 2500  # the time of one step in Python, in solved nodes
+
+
+class Point(NamedTuple):
+    """A plan, as it does in the watched cases. The better of two points compares as less."""
+
+    strain: float
+    cost: float
+    choice: Ints
+
+    def __lt__(self, other: tuple) -> bool:
+        return self[:2] < other[:2]
+
+
+class Descent:
+    def __init__(self, check: FeasibilityCheck, rules: Rules) -> None:
+        self.check, self.rules, self.options = check, rules, Options(check.study.site)
+        options, program, build = self.options, rules.problem.program, rules.problem.build
+        self.price = options.spread(rules.cost)
+        self.possible = options.spread(program.upper[build]) > 0
+        self.possible[options.today] = True
+        due = np.isin(options.site, options.site[options.of_candidate[rules.least]])
+        self.possible[due] = options.spread(rules.least)[due] > 0
+        self.is_linear = ~np.isin(np.arange(len(options.today)), self._abrupt_sites())
+        self._rules = self._rule_rows()
+        self.random, self.work = np.random.default_rng(0), 0.0
+        self._watched, self._linearising = -1, Linearising(check.study, options, {})
+        self._last: tuple[bytes, Linearisation] | None = None
+
+    def _abrupt_sites(self) -> Ints:
+        """Those whose effect no slope tells: open points, ties, set points, taps' controllers."""
+        study, found = self.check.study, [np.zeros(0, int)]
+        for grid in study.grids:
+            variants = grid.variants
+            closes = variants.active > variants.active[variants.branch]
+            on_loop = np.zeros(len(grid.branches), bool)
+            for loops in self.rules.loops:
+                if loops.grid is grid:
+                    on_loop[loops.links.needs[np.flatnonzero(loops.new)].indices] = True
+            abrupt = (closes & on_loop[variants.branch]) | (
+                variants.tie != variants.tie[variants.branch]
+            )
+            abrupt |= variants.active < variants.active[variants.branch]
+            found.append(variants.candidate[abrupt])
+            found += [grid.set_points.candidate] if grid.set_points else []
+            laws = (law for law in laws_of(grid) if not isinstance(law, Inverters))
+            found += [np.array(law.gate.flips, int) for law in laws]
+        return study.site[np.concatenate(found)]
+
+    def _rule_rows(self) -> Rows:
+        """Those that span several sites; one option a site goes without saying."""
+        rules, parts = self.rules, []
+        site = self.check.study.site[rules.matrix.indices]
+        for at, (start, stop) in enumerate(itertools.pairwise(rules.matrix.indptr)):
+            if stop > start and (np.ptp(site[start:stop]) or rules.lower[at] > 0):
+                weights = self.options.spread(rules.matrix[[at]].toarray()[0])
+                scale = RULE_WEIGHT / (
+                    np.median(abs(weights[weights != 0])) if weights.any() else 1
+                )
+                for sign, side in ((scale, rules.upper[at]), (-scale, rules.lower[at])):
+                    if np.isfinite(side):
+                        parts.append(Rows.of_matrix(np.array([-sign * side]), sign * weights[None]))
+        return Rows.joined([Rows.of_matrix(np.zeros(0), np.zeros((0, 0))), *parts])
+
+    def linearised(self, choice: Ints) -> Linearisation:
+        if self._watched != self.check.watched_count:
+            self._watched, self._last = self.check.watched_count, None
+            self._linearising = Linearising(self.check.study, self.options, self.check.watched)
+        if self._last is None or self._last[0] != choice.tobytes():
+            self.check.clock.require_time()
+            self._last = choice.tobytes(), self._linearising.at(self.options.built(choice))
+            self.work += self._last[1].work + OVERHEAD
+        return self._last[1]
+
+    def point(self, choice: Ints) -> Point:
+        rules = self._rules
+        chosen = choice[self.options.site[rules.option]] == rules.option
+        broken = rules.constant + np.bincount(rules.row, rules.effect * chosen, len(rules.constant))
+        strain = self.linearised(choice).strain + broken[broken > 1e-12].sum()
+        return Point(strain, float(self.price[choice].sum()), choice)
+
+    def covering(self, choice: Ints, held: list[int]) -> tuple[Covering, Ints] | None:
+        """With a choice to start from. Each block with several recourses is one more site."""
+        if (limits := self.linearised(choice).rows) is None:
+            return None
+        rows, options = Rows.joined([limits, self._rules]), self.options
+        free = self.is_linear.copy()
+        free[held] = False
+        allowed = self.possible & free[options.site]
+        allowed[choice] = True
+        sizes = np.bincount(rows.block)
+        is_chosen = (sizes > 1)[rows.block]
+        number = len(allowed) + np.cumsum(is_chosen) - 1  # of each such recourse, as an option
+        gated = np.flatnonzero(is_chosen[rows.recourse])
+        constant, count = rows.constant.copy(), int(is_chosen.sum())
+        constant[gated] -= IDLE
+        return Covering(
+            np.append(options.first, len(allowed) + np.cumsum(sizes[sizes > 1])),
+            np.append(self.price, np.zeros(count)),
+            np.append(allowed, np.ones(count, bool)),
+            constant,
+            np.append(rows.row, gated),
+            np.append(rows.option, number[rows.recourse[gated]]),
+            np.append(rows.effect, np.full(len(gated), IDLE)),
+        ), np.append(choice, number[rows.taken[sizes > 1]])
+
+    def descend(
+        self, choice: Ints, rounds: int, ceiling: float = np.inf, held: Sequence[int] = ()
+    ) -> Point:
+        """The best point on the way. It ends where the rows call for a plan above the ceiling.
+
+        `rounds` of ruin and repair go into each step, and the first leaves the held sites alone.
+        """
+        best, seen = self.point(choice), {choice.tobytes()}
+        for step in range(STEPS):
+            if (model := self.covering(choice, list(held) if step == 0 else [])) is None:
+                break
+            seed = int(self.random.integers(2**31))
+            found, _, entries = model[0].solved(model[1], rounds * (step < FREE_STEPS), seed)
+            self.work += (entries + 4 * len(model[0].row)) / ENTRIES_A_NODE
+            found = found[: len(choice)]
+            if found.tobytes() in seen and step < FREE_STEPS:
+                found = model[0].solved(model[1], 0, seed)[0][: len(choice)]
+            cost = self.price[found].sum()
+            if found.tobytes() in seen or cost > (
+                min(ceiling, best.cost) if not best.strain else ceiling
+            ):
+                break
+            seen.add((choice := found).tobytes())
+            best = min(best, self.point(choice))
+        return best
+
+    def strongest(self, choice: Ints) -> Ints:
+        """With every branch that a slope describes at its lowest impedance."""
+        grid, options = self.check.study.grids[0], self.options
+        variants, option = grid.variants, options.of_variants(grid)
+        strength = np.abs(variants.admittance[:, 0, 1]) * variants.active
+        better = np.flatnonzero(strength > strength[variants.branch])
+        better = better[
+            self.possible[option[better]] & self.is_linear[options.site[option[better]]]
+        ]
+        order = np.lexsort((self.price[option[better]], strength[better]))
+        return options.changed(choice, option[better[order]])
