@@ -1,1 +1,0 @@
-"""A bound for grids whose plans are all trees, by dynamic programming from the leaves up."""
