@@ -7,6 +7,7 @@ import numpy as np
 import plans
 from judge import ROUNDING
 from judges import TOLERANCE
+from witness import Witness
 
 from pypsa_upgrade.search.strategy import bounds_only
 
@@ -82,19 +83,22 @@ def faults_of_plan(trial, plan, budget):
         yield f"{built} comes to {objective:.9g}"
 
 
-def judged(trial, way):
-    """The outcome of one call, and what to say about it."""
+def judged(trial, way, gains=None):
+    """The outcome of one call, and what to say about it. `gains` counts each method's."""
+    witness = Witness(trial.best, trial.sketch.periods)
     seconds = SECONDS[trial.sketch.kind]
     settings = {"method": way.method, "solver_name": way.solver_name, "mip_gap": GAP}
     try:
         network, scope = trial.posed()
         if way.budget < np.inf:
             network.upgrade.add_budget(way.budget)
-        with way.seam():
+        with way.seam(), witness.watching():
             plan = network.upgrade.optimize(**scope, **settings, time_limit=seconds)
     except Exception as error:  # the study's other calls are still of interest
         return "error", repr(error)
-    faults = [*faults_of_proof(trial, plan)]
+    if gains is not None:
+        gains.update(witness.gains)
+    faults = [*faults_of_proof(trial, plan), *dict.fromkeys(witness.faults)]
     faults += faults_of_plan(trial, plan, way.budget) if plan.holds else []
     verdict = f"{plan.status} at {plan.objective:.9g} with bound {plan.bound:.9g}"
     if faults:
