@@ -25,6 +25,7 @@ from pypsa_upgrade.planning.horizon import PERIOD
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes import toolbox_for
 from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.stated_limits import DEFAULTS
 
 logger = logging.getLogger(__name__)
 
@@ -93,8 +94,15 @@ def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
             snapshots,
         )
         for (component, attribute), by_name in values.items()
-        for static in [toolbox.table(component).reindex(columns=[attribute])[attribute]]
+        for static in [_static(toolbox, component, attribute)]
     }
+
+
+def _static(toolbox: Toolbox, component: str, attribute: str) -> pd.Series:
+    """A limit that the table does not set has its default."""
+    values = toolbox.table(component).reindex(columns=[attribute])[attribute]
+    limit = DEFAULTS.get(component, {}).get(attribute)
+    return values.astype(float).fillna(limit[0]) if limit else values
 
 
 def _spelled_alike(cells: list[Any]) -> list[str]:

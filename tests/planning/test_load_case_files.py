@@ -1,10 +1,10 @@
 """Load-case files as people type them."""
 
 import pytest
-from grids import chain
+from grids import chain, pandapower_chain
 
 from pypsa_upgrade import UpgradeError
-from pypsa_upgrade.planning.load_cases import read_series
+from pypsa_upgrade.planning.load_cases import read_series, with_load_cases
 from pypsa_upgrade.toolboxes import toolbox_for
 
 
@@ -58,3 +58,13 @@ def test_two_spellings_may_not_set_one_value(view, tmp_path):
         UpgradeError, match=r"row 3: p_set of Load d1 is given twice for snapshot A"
     ):
         powers(view, tmp_path / "cases.csv", "A", "a", "d1")
+
+
+def test_limit_that_the_grid_has_no_column_for(pp, tmp_path):
+    """Where the file is silent, the limit has its default."""
+    net, path = pandapower_chain((6.0,), r=0.5, x=0.5), tmp_path / "cases.csv"
+    rows = "hot,line,0,50,\nusual,load,0,,7\npeak,load,0,,11\n"
+    path.write_text(f"snapshot,component,name,max_loading_percent,p_mw\n{rows}")
+    planned, arguments = with_load_cases(net, {}, path)
+    broken = planned.upgrade.check(**arguments)
+    assert dict(zip(broken.snapshot, broken.allowed, strict=True)) == {"hot": 50, "peak": 100}

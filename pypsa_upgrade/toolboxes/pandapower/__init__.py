@@ -35,7 +35,7 @@ from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
 from pypsa_upgrade.toolboxes.pandapower.equipment import PandapowerEquipment
 from pypsa_upgrade.toolboxes.pandapower.names import Finder
 from pypsa_upgrade.toolboxes.pandapower.periods import dispatch_over
-from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, Without, at_snapshot
+from pypsa_upgrade.toolboxes.pandapower.snapshots import SMOOTH, Snapshots, Without, at_snapshot
 from pypsa_upgrade.toolboxes.reading import read_all
 
 logger = logging.getLogger(__name__)
@@ -113,7 +113,8 @@ class Pandapower(Toolbox):
         table = self.network.get(component)
         dtypes = table.dtypes.items() if isinstance(table, pd.DataFrame) else []
         numeric = {column: dtype.kind for column, dtype in dtypes if dtype.kind in "biuf"}
-        return component, {c: bool if kind == "b" else float for c, kind in numeric.items()}
+        present = {c: bool if kind == "b" else float for c, kind in numeric.items()}
+        return component, {**dict.fromkeys(SMOOTH.get(component, []), float), **present}
 
     def with_series(self, series: Series, discount_rate: float) -> dict[str, Any]:
         rows = next(iter(series.values())).index
