@@ -41,6 +41,8 @@ class Job(NamedTuple):
         try:
             fingerprint.add_label(self.name)
             fingerprint.add([source, dict(sorted((self.options | paths).items()))])
+            if self._overrides_run_control():
+                fingerprint.add("earlier releases ran these controllers all the same")
         except Exception as error:  # it runs the reducers of the user's own objects
             logger.warning(
                 "Grid %s is planned anew in every call, as its inputs cannot be compared (%s).",
@@ -50,6 +52,10 @@ class Job(NamedTuple):
             return [f"{plain}-{secrets.token_hex(8)}.plan"]
         digests = filter(None, [fingerprint.whole, fingerprint.content])
         return [f"{plain}-{digest.hexdigest()[:16]}.plan" for digest in digests]
+
+    def _overrides_run_control(self) -> bool:
+        stored = getattr(self.source, "user_pf_options", None) or {}
+        return self.options.get("run_control") is False and bool(stored.get("run_control"))
 
 
 class Result(NamedTuple):

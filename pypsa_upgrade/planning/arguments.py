@@ -5,6 +5,7 @@ accessor's signatures and docs/reference.md need. The rest follows by itself.
 """
 
 import inspect
+from argparse import BooleanOptionalAction
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeVar
@@ -72,11 +73,12 @@ class Requirements(Arguments):
     flow_limit: Literal["current", "apparent"] = argument(
         "current", "Whether current or apparent power is limited, at both ends.", flag={}
     )
-    run_control: bool = argument(
-        False,
-        "pandapower: run the controllers in every case, from the stored taps and steps.",
+    run_control: bool | None = argument(
+        None,
+        "pandapower: run the controllers in every case, from the stored taps and steps. By default "
+        "they run only if `user_pf_options` sets `run_control`, and then with a warning.",
         _switch,
-        flag={"action": "store_true"},
+        flag={"action": BooleanOptionalAction},
     )
     outages: Outages = argument(
         None,

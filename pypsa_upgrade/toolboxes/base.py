@@ -204,7 +204,7 @@ class Toolbox(ABC):
         """The grids and the snapshot labels. If `free`, without what the dispatch sets."""
 
     def controlled(
-        self, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool
+        self, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool | None
     ) -> list[Grid]:
         """The grids with the controllers that are to run."""
         if run_control:

@@ -43,7 +43,7 @@ class OwnPowerFlow(ABC):
     network: Any
     snapshots: Any
     dispatch: Series
-    run_control: bool
+    run_control: bool | None
     apparent: bool
 
     def run(self, cases: list[Case]) -> list[Flow | NoFlow]:
