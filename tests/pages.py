@@ -68,6 +68,12 @@ class Page(HTMLParser):
         return [title for title, own in zip(self.data["titles"], codes, strict=True) if own == code]
 
 
+def geometries(network, path):
+    network.upgrade.optimize().to_geojson(path)
+    features = json.loads(path.read_text(encoding="utf-8"))["features"]
+    return {feature["properties"]["element"]: feature["geometry"] for feature in features}
+
+
 def village():
     """A ring that is open on the tie, and whose Mill Road is overloaded."""
     pp = pandapower()

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pypsa_upgrade.plan import file
 from pypsa_upgrade.plan.data import PlanData
 from pypsa_upgrade.plan.data import Subject as Subject  # older pickles look for it here
+from pypsa_upgrade.plan.migration import completed
 from pypsa_upgrade.plan.reports import text
 
 if TYPE_CHECKING:
@@ -28,6 +29,11 @@ class Plan(PlanData):
     cost, objective : float
         Their sum, and that plus the operating cost under free dispatch; NaN without a sound plan.
         With periods, `objective` is the present value.
+    costs : pandas.Series
+        `objective` by kind: `investment`, `losses` and `operation`. Where there are any, also
+        `capacities` that a free dispatch extends, and the `other` costs of a hook.
+    currency : str
+        The unit of all prices, as the reports show it.
     bound, gap : float
         A proven lower bound on `objective`, and `(objective - bound) / abs(objective)`.
     seconds : float
@@ -42,6 +48,9 @@ class Plan(PlanData):
         With periods, a row is a `(period, snapshot)`.
     loadings_before, loadings_after : pandas.DataFrame
         In percent of the rating, a column a `(component, name)`.
+    losses_before, losses_after : pandas.Series
+        In MW by snapshot, in the branches of the intact grid. NaN without a solution, and in a
+        plan that a release without them has saved.
     dispatch : dict
         Under free dispatch, the set points as `{(component, attribute): DataFrame}`.
     capacities : pandas.DataFrame
@@ -194,6 +203,10 @@ class Plan(PlanData):
         240.0
         """
         return Plan(**file.load(path))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        plan = PlanData(**state)  # an older pickle lacks the newer fields
+        vars(self).update(vars(plan if "costs" in state else completed(plan)))
 
     def __repr__(self) -> str:
         return text.as_text(self)

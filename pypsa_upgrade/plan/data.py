@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, TypeVar, get_args
+from typing import Literal, NamedTuple, TypeVar, get_args
 
 import pandas as pd
 
 from pypsa_upgrade.toolboxes.inventory import WGS84
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
-Topic = Literal["Warnings", "Limits", "Arguments", "Defaults", "Candidates and rules", "Versions"]
+Topic = Literal[
+    "Warnings", "Load cases", "Limits", "Arguments", "Defaults", "Candidates and rules", "Versions"
+]
 Assumption = tuple[Topic, str, str]  # with an item and its value
 RESTORATION_COLUMNS = ["component", "name", "close_component", "close_name", "lost_mw"]
+COST_KINDS = ["investment", "losses", "operation"]  # every plan has these
 Grade = Literal["confirmed", "confirmed with a reservation", "confirmed in part", "not confirmed"]
 AnyPlan = TypeVar("AnyPlan", bound="PlanData")
 
@@ -31,6 +34,16 @@ def _no_restoration() -> pd.DataFrame:
     return pd.DataFrame(columns=RESTORATION_COLUMNS).astype({"lost_mw": float})
 
 
+def _no_series() -> pd.Series:
+    return pd.Series(dtype=float)
+
+
+def cost_series(investment: float, losses: float, operation: float, **more: float) -> pd.Series:
+    """Further kinds are listed where they cost something."""
+    usual = dict(zip(COST_KINDS, (investment, losses, operation), strict=True))
+    return pd.Series(usual | {kind: cost for kind, cost in more.items() if cost}, dtype=float)
+
+
 @dataclass(frozen=True, eq=False)
 class Subject:
     """The network that a plan was made for."""
@@ -46,6 +59,7 @@ class Subject:
     crs: str = WGS84
     assumptions: Sequence[Assumption] = ()
     after_period: dict[int, dict[str, pd.DataFrame]] | None = None  # `after`, by the end of each
+    unrestored: Sequence[tuple[str, int]] = ()  # outages that no tie meets: key, and period or 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,10 +85,11 @@ class PlanData:
     capacities: pd.DataFrame
     controls: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
     restoration: pd.DataFrame = field(default_factory=_no_restoration)
+    losses_before: pd.Series = field(default_factory=_no_series)
+    losses_after: pd.Series = field(default_factory=_no_series)
+    costs: pd.Series = field(default_factory=_no_series)
+    currency: str = field(default_factory=str)
     _subject: Subject = field(kw_only=True)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        PlanData.__init__(self, **state)  # an older pickle lacks the newer fields
 
     @property
     def holds(self) -> bool:

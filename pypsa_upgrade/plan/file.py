@@ -16,11 +16,13 @@ import pandas as pd
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan.data import PlanData, Subject
+from pypsa_upgrade.plan.migration import completed
 from pypsa_upgrade.plan.vetting import problems
 
 # 2 added notes, and compares what the toolbox computes. 3 added controls, restoration, periods,
-# the elements as people know them, and the assumptions.
-FORMAT, VERSION = "pypsa_upgrade plan", 3
+# the elements as people know them, and the assumptions. 4 added losses, costs by kind, the
+# currency, the totals of the load cases, and the outages that no tie meets.
+FORMAT, VERSION = "pypsa_upgrade plan", 4
 
 
 def save(plan: PlanData, path: str | PathLike[str]) -> None:
@@ -47,7 +49,7 @@ def load(path: str | PathLike[str]) -> dict[str, Any]:
                 plan = _decoded(content["plan"], archive)
                 if problem := next(problems(plan), None):
                     raise ValueError(problem)
-                return vars(plan)
+                return vars(completed(plan) if version < 4 else plan)
     except Exception as error:  # zipfile, NumPy and pandas raise every kind on bad bytes
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise UpgradeError(f"{path} is not a saved plan, or is damaged ({cause:.200})") from error
@@ -75,6 +77,8 @@ def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
         case pd.DataFrame():
             columns = [[_dtype(cells), cells.tolist()] for _, cells in value.items()]
             return tagged("table", [value.index, value.columns, columns])
+        case pd.Series():
+            return tagged("series", value.to_frame(0))
         case pd.Index():
             return tagged("index", [list(value.names), _dtype(value), value.tolist()])
         case dict():
@@ -121,6 +125,8 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
             parts = {at: _typed(pd.Series, *column) for at, column in enumerate(cells)}
             table = pd.DataFrame(parts, pd.RangeIndex(len(index)))
             return table.set_axis(index).set_axis(columns, axis=1)
+        case "series":
+            return content[0].rename(None)
         case "index":
             names, dtype, labels = content
             if len(names) > 1:

@@ -7,7 +7,14 @@ from typing import Any, get_args
 import pandas as pd
 import pyproj
 
-from pypsa_upgrade.plan.data import RESTORATION_COLUMNS, PlanData, Status, Subject, Topic
+from pypsa_upgrade.plan.data import (
+    COST_KINDS,
+    RESTORATION_COLUMNS,
+    PlanData,
+    Status,
+    Subject,
+    Topic,
+)
 from pypsa_upgrade.toolboxes.inventory import BUSES
 
 FIGURES = ["cost", "objective", "bound", "gap", "seconds"]
@@ -63,6 +70,21 @@ def problems(plan: Any) -> Iterator[str]:
         series = getattr(plan, name)
         if not (_is_tables(series, tuple) and all(len(key) == 2 for key in series)):
             yield f"its {name} is no dict of tables"
+    yield from _sum_problems(plan)
+
+
+def _sum_problems(plan: PlanData) -> Iterator[str]:
+    if not isinstance(plan.currency, str):
+        yield "its currency is no text"
+    for name in ("costs", "losses_before", "losses_after"):
+        if not (isinstance(series := getattr(plan, name), pd.Series) and series.dtype == float):
+            yield f"its {name} are no numbers"
+    if plan.costs.empty:  # an earlier format
+        return
+    if list(plan.costs.index[: len(COST_KINDS)]) != COST_KINDS:
+        yield "its costs lack a kind"
+    if not len(plan.losses_before) == len(plan.losses_after) == len(plan.voltages_after):
+        yield "its losses are of other snapshots"
 
 
 def _table_problems(name: str, table: Any, columns: list[str]) -> Iterator[str]:
@@ -88,6 +110,8 @@ def _subject_problems(subject: Subject) -> Iterator[str]:
     for row in subject.assumptions:
         if len(row) != 3 or row[0] not in get_args(Topic) or not all(type(x) is str for x in row):
             yield f"{row!r:.60} is no assumption"
+    if not all(isinstance(outage, tuple) and len(outage) == 2 for outage in subject.unrestored):
+        yield "an outage has no period"
     pyproj.CRS(subject.crs)
 
 

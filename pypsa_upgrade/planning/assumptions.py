@@ -15,10 +15,13 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.candidates import store
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Assumption, Topic
+from pypsa_upgrade.plan.reports.text import figures
+from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.stated_limits import default_limits, further_limits
 
@@ -46,6 +49,29 @@ def of_network(toolbox: Toolbox) -> list[Assumption]:
         "Versions": [(name, _version(name)) for name in (PACKAGE, toolbox.name)],
     }
     return [(topic, item, value) for topic, rows in topics.items() for item, value in rows]
+
+
+def of_load_cases(planning: Planning, toolbox: Toolbox) -> list[Assumption]:
+    """Their totals in each period, at 1 p.u. and before any controller acts."""
+    net_demand = np.zeros(len(planning.study.snapshots))
+    for grid in planning.study.grids:
+        parts = (part.real.sum(axis=1) for part in (grid.power, grid.current, grid.shunt))
+        net_demand[grid.snapshots] = sum(parts)
+    found: list[Assumption] = []
+    for year, _, scope, rows in planning.horizon.stages():
+        view = toolbox if year is None else toolbox.in_period(year, planning.candidates[:0])[0]
+        load = view.load(scope.snapshots).sum(axis=1)
+        totals = f"load {_megawatts(load)}"
+        if not scope.free:
+            totals += f", net feed-in of all else {_megawatts(load - net_demand[rows])}"
+        count = f"{len(rows):,} snapshot{'s' * (len(rows) != 1)}"
+        found.append(("Load cases", count if year is None else f"{year}: {count}", totals))
+    return found
+
+
+def _megawatts(totals: Floats) -> str:
+    extremes = np.round([totals.min(), totals.max()], 4) + 0.0  # not -0
+    return " to ".join(dict.fromkeys(figures(extremes.tolist()))) + " MW"
 
 
 def _version(package: str) -> str:

@@ -7,6 +7,7 @@ from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.physics.resupply import NO_TIE
 from pypsa_upgrade.physics.study import INTACT, Situation, Study
 from pypsa_upgrade.plan.data import RESTORATION_COLUMNS
+from pypsa_upgrade.toolboxes.inventory import key
 
 
 def restoration_table(study: Study, built: Bools | None, unbuilt: set[Element]) -> pd.DataFrame:
@@ -21,10 +22,17 @@ def restoration_table(study: Study, built: Bools | None, unbuilt: set[Element]) 
             lost = _lost_load(study, built, situation) if situation.tie == NO_TIE else 0.0
             row = *study.outages[situation.outage], *tie, lost
             rows[situation.outage, study.grids[situation.grid].period] = row
-    table = pd.DataFrame([rows[key] for key in sorted(rows)], None, RESTORATION_COLUMNS, object)
+    table = pd.DataFrame([rows[at] for at in sorted(rows)], None, RESTORATION_COLUMNS, object)
     if any(period for _, period in rows):
         table["period"] = [period for _, period in sorted(rows)]
     return table.astype({"lost_mw": float}).assign(name=table["name"].infer_objects())
+
+
+def unrestored(study: Study, built: Bools) -> list[tuple[str, int]]:
+    """The outages that cut off buses which no tie reaches, each with its period."""
+    stubs = (stub for stub in sorted(study.stubs) if not study.restoration(built, stub).ties)
+    found = ((key(*study.outages[stub.outage]), study.grids[stub.grid].period) for stub in stubs)
+    return list(dict.fromkeys(found))
 
 
 def _lost_load(study: Study, built: Bools, situation: Situation) -> float:

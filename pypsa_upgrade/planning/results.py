@@ -12,6 +12,7 @@ from pypsa_upgrade.physics import limits
 from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.loops import Loops
 from pypsa_upgrade.physics.study import INTACT, Breach, Study, breaches_in
+from pypsa_upgrade.planning.losses import branch_losses
 from pypsa_upgrade.planning.switched_pairs import switched_pairs
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.problem.radiality import forbidden_loops
@@ -26,6 +27,7 @@ class Profiles(NamedTuple):
     voltages: pd.DataFrame
     angles: pd.DataFrame
     loadings: pd.DataFrame
+    losses: pd.Series
     controls: Series
 
 
@@ -120,6 +122,7 @@ def profiles(toolbox: Toolbox, study: Study, built: Bools) -> Profiles:
     branches = pd.MultiIndex.from_tuples(list(rated), names=["component", "name"])
     voltages = np.full((count, len(buses)), np.nan, complex)
     loadings = np.full((len(branches), count), np.nan)
+    losses = np.full(count, np.nan)
     position = {branch: at for at, branch in enumerate(branches)}
     columns = [np.array([position.get(b, -1) for b in grid.branches], int) for grid in study.grids]
     settings: dict[tuple[str, str], dict[Hashable, Floats]] = {}
@@ -131,6 +134,7 @@ def profiles(toolbox: Toolbox, study: Study, built: Bools) -> Profiles:
         shown, batch = circuit.live & (column >= 0), np.full((len(branches), len(at)), np.nan)
         np.fmax.at(batch, column[shown], 100 * shares.T[shown])
         loadings[:, at] = batch
+        losses[at] = branch_losses(circuit, rows, voltage)
         solved = ~np.isnan(voltage).any(axis=1)
         for ((component, name), attribute), values in circuit.settings(rows).items():
             own = settings.setdefault((component, attribute), {})
@@ -141,6 +145,7 @@ def profiles(toolbox: Toolbox, study: Study, built: Bools) -> Profiles:
         pd.DataFrame(np.abs(voltages), study.snapshots, buses),
         pd.DataFrame(np.angle(voltages, deg=True), study.snapshots, buses),
         pd.DataFrame(loadings.T, study.snapshots, branches),
+        pd.Series(losses, study.snapshots),
         {
             key: pd.DataFrame(own, study.snapshots).sort_index(axis=1)
             for key, own in settings.items()

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from grids import chain, table
 from matplotlib import pyplot
-from pages import CABLE, MARKUP, PLACES, Page, village
+from pages import CABLE, MARKUP, PLACES, Page, geometries, village
 
 from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.plan.reports.scene import Scene
@@ -162,12 +162,6 @@ def test_geojson_opens_in_a_gis_library(staged_plan, tmp_path):
     mill_road = staged_plan.loadings_before["line", 0].max()
     assert features.loading_before["line Mill Road"] == pytest.approx(mill_road)
     assert (features.component == "bus").sum() == len(PLACES)
-
-
-def geometries(network, path):
-    network.upgrade.optimize().to_geojson(path)
-    features = json.loads(path.read_text(encoding="utf-8"))["features"]
-    return {feature["properties"]["element"]: feature["geometry"] for feature in features}
 
 
 def test_geojson_follows_routes_and_invents_no_place(pp, tmp_path, caplog):

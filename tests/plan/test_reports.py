@@ -49,6 +49,15 @@ def test_page_of_an_infeasible_study(toolbox, tmp_path):
     assert all(part in text for part in ("Infeasible", "Limits that stay broken", "l1 x3"))
 
 
+def test_first_screen_names_the_rule_that_stands_in_the_way(tmp_path):
+    n = chain("pypsa")
+    n.upgrade.add_budget(1)
+    plan = n.upgrade.optimize()
+    plan.to_html(tmp_path / "report.html")
+    first_screen = Page(tmp_path / "report.html").text.partition("Lowest and highest voltage")[0]
+    assert "within the rules. The rules stand in the way" in first_screen
+
+
 def test_names_stay_text_in_sheets(plan, tmp_path):
     plan.to_csv(tmp_path / "plan.csv")
     (row,) = csv.DictReader((tmp_path / "plan.csv").read_text(encoding="utf-8-sig").splitlines())
@@ -79,6 +88,8 @@ def assert_same(one, other):
         pd.testing.assert_frame_equal(
             one, other, check_freq=False, check_index_type=False, check_column_type=False
         )
+    elif isinstance(one, pd.Series):
+        assert_same(one.to_frame(), other.to_frame())
     elif isinstance(one, dict):
         assert one.keys() == other.keys()
         for key in one:
@@ -115,6 +126,10 @@ def test_periods_controls_and_restoration_come_back_whole(plan, tmp_path):
         upgrades=plan.upgrades.assign(period=2040),
         reasons=plan.reasons.assign(snapshot=[rows[2]]),
         voltages_after=plan.voltages_after.iloc[[0] * 4].set_axis(rows),
+        losses_before=pd.Series([0.1, np.nan, 0.3, 0.4], rows),
+        losses_after=pd.Series([0.1, 0.2, 0.3, 0.4], rows),
+        costs=pd.Series({"investment": 7.0, "losses": 2.0, "operation": 1.0}),
+        currency="k€",
         controls={("trafo", "tap_pos"): pd.DataFrame({5: [1, 0, -1, 2]}, rows)},
         restoration=pd.DataFrame(schedule, columns=plan.restoration.columns, dtype=object),
     )
@@ -142,11 +157,26 @@ def test_plan_of_each_format_renders(path, tmp_path):
     assert "Optimal plan" in repr(plan)
 
 
+@pytest.mark.parametrize("path", sorted(DATA.glob("version-[123]*.plan")), ids=lambda p: p.stem)
+def test_plan_of_an_earlier_format_gets_its_costs_by_kind(path, tmp_path):
+    plan = Plan.load(path)
+    assert plan.costs.index.tolist() == ["investment", "losses", "operation"]
+    assert plan.costs.sum() == pytest.approx(plan.objective)
+    assert plan.dispatch or plan.costs.investment == pytest.approx(plan.objective)
+    assert plan.losses_after.index.equals(plan.voltages_after.index)
+    assert plan.losses_after.isna().all()
+    plan.save(tmp_path / "saved.plan")
+    assert_same(plan, Plan.load(tmp_path / "saved.plan"))
+
+
 def test_pickle_from_before_the_newer_fields_opens(plan):
     older = copy.deepcopy(plan)
     del vars(older)["controls"], vars(older)["restoration"], vars(older._subject)["elements"]
+    for name in ("losses_before", "losses_after", "costs", "currency"):
+        del vars(older)[name]
     loaded = pickle.loads(pickle.dumps(older))
-    assert (loaded.controls, len(loaded.restoration), repr(loaded)) == ({}, 0, repr(plan))
+    assert (loaded.controls, len(loaded.restoration), loaded.costs.investment) == ({}, 0, 10)
+    assert repr(loaded).splitlines()[:3] == repr(plan).splitlines()[:3]
 
 
 def test_later_or_damaged_file_is_refused(tmp_path):

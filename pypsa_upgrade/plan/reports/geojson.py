@@ -29,7 +29,9 @@ def write_geojson(plan: PlanData, path: str | PathLike[str]) -> None:
     scene = Scene(plan)
     require_coordinates(scene.coordinates, path)
     placed, table = scene.coordinates.dropna(), _properties(scene)
-    paths = scene.paths_between(dict(zip(placed.index, placed.to_numpy(), strict=True)))
+    paths = scene.paths_between(dict(zip(placed.index, placed.to_numpy(), strict=True)), True)
+    busbars = scene.known.route[placed.index].dropna()
+    paths |= {bus: np.array(route) for bus, route in busbars.items()}
     if len(missing := table.element[~table.index.isin(paths)]):
         logger.warning("%s has no coordinates, and so no geometry in %s.", listed(missing), path)
     if plan._subject.crs != WGS84:

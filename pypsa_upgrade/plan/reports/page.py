@@ -41,7 +41,7 @@ def write_page(plan: PlanData, path: str | PathLike[str]) -> None:
     page = environment.get_template("page.html").render(
         plan=plan,
         name=plan._subject.name.removeprefix("Unnamed Network"),  # PyPSA's default
-        headline=text.HEADLINES[plan.status],
+        headline=text.verdict(plan),
         caution=caution_of(plan),
         lost=_lost_load(plan),
         unsolved=text.unsolved(plan),

@@ -149,7 +149,8 @@ class Scene:
     def paths(self) -> dict[str, Floats]:
         """On the page. Buses without coordinates are laid out."""
         graph = feeders.graph_of(self.known, self.closed(None), self.stations)
-        return self.paths_between(layout.positions(graph, self.coordinates))
+        places = layout.positions(graph, self.coordinates)
+        return self.paths_between(places, layout.has_map(self.coordinates))
 
     @cached_property
     def aspect(self) -> float | None:
@@ -159,10 +160,9 @@ class Scene:
         in_degrees = (self.coordinates.abs().max() <= [180, 85]).all()
         return float(1 / np.cos(np.radians(self.coordinates.y.mean()))) if in_degrees else 1.0
 
-    def paths_between(self, places: dict[str, Floats]) -> dict[str, Floats]:
+    def paths_between(self, places: dict[str, Floats], on_a_map: bool) -> dict[str, Floats]:
         """The points of each element whose buses have a place: several for a branch, else one."""
         paths = {bus: np.array([place]) for bus, place in places.items()}
-        on_a_map = layout.has_map(self.coordinates)
         for row in self.known[~self.known.component.isin(BUSES)].itertuples():
             ends = [end for end in (row.bus1, row.bus0, row.bus2) if end]
             if row.host in paths:  # a switch is drawn a little way along its branch
