@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import math
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -23,9 +24,10 @@ from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.reports import tables
 from pypsa_upgrade.plan.reports.geojson import require_coordinates
 from pypsa_upgrade.plan.reports.text import HEADLINES
-from pypsa_upgrade.planning.arguments import DECLARED, Requirements
+from pypsa_upgrade.planning.arguments import DECLARED, UPGRADES, Effort, Requirements, Scope
 from pypsa_upgrade.planning.assumptions import listening
 from pypsa_upgrade.planning.declaration import flag_of
+from pypsa_upgrade.planning.given import read_upgrades
 from pypsa_upgrade.planning.load_cases import with_load_cases
 from pypsa_upgrade.toolboxes import inventory, toolbox_for
 
@@ -71,19 +73,28 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     plan = commands.add_parser("plan", help="find the cheapest upgrades", **style)
     check = commands.add_parser("check", help="list the limits that the grid breaks", **style)
-    for command in (plan, check):
+    evaluate = commands.add_parser("evaluate", help="judge and price given upgrades", **style)
+    for command in (plan, check, evaluate):
         add = command.add_argument
         add("grid", type=Path, metavar="GRID", help=FORMATS)
         add("--load-cases", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
         add("--encoding", metavar="NAME", help="the code page of CSV files, such as cp1250")
         add("--json", action="store_true", help="print the result as JSON")
-    add = plan.add_argument
-    add("--candidates", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
-    add("--output", type=Path, metavar="OUT", help="where to write the upgraded network")
-    add("--period", type=int, metavar="YEAR", help="write only what is due by then to OUT")
-    kinds = f"{', '.join(REPORTS)}; may be repeated"
-    add("--report", type=Path, action="append", default=[], metavar="FILE", help=kinds)
-    for command, taken in ((plan, DECLARED.values()), (check, fields(Requirements))):
+    for command in (plan, evaluate):
+        add = command.add_argument
+        add("--candidates", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
+        add("--output", type=Path, metavar="OUT", help="where to write the upgraded network")
+        add("--period", type=int, metavar="YEAR", help="write only what is due by then to OUT")
+        add("--closest", action="store_true", help="write OUT even if the plan does not hold")
+        kinds = f"{', '.join(REPORTS)}; may be repeated"
+        add("--report", type=Path, action="append", default=[], metavar="FILE", help=kinds)
+    evaluate.add_argument("--upgrades", nargs="*", required=True, metavar="UPGRADE", help=UPGRADES)
+    for command, run, taken in (
+        (plan, _plan, DECLARED.values()),
+        (check, _check, fields(Requirements)),
+        (evaluate, _plan, fields(Scope) + fields(Effort)),
+    ):
+        command.set_defaults(run=run)
         for declared in (each for each in taken if each.metadata["flag"] is not None):
             command.add_argument(f"--{declared.name.replace('_', '-')}", **flag_of(declared))
     return parser
@@ -94,7 +105,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parser().parse_args(words)
         with _messages(), listening():  # so that a plan keeps the warnings about its files
-            code, text, data = (_plan if arguments.command == "plan" else _check)(arguments)
+            code, text, data = arguments.run(arguments)
     except (UpgradeError, OSError) as error:
         return _fail(Exit.BAD_INPUT, str(error), "--json" in words)
     except KeyboardInterrupt:
@@ -151,7 +162,19 @@ def _call(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, A
     if words := arguments.outages:
         every = [word.lower() for word in words] == ["n-1"]
         given["outages"] = "n-1" if every else [tuple(word.split(":", 1)) for word in words]
+    for name in ("start", "upgrades"):
+        if (words := getattr(arguments, name, None)) is not None:
+            given[name] = _upgrades(words, arguments.encoding)
+    if paths := given.get("unlike"):
+        given["unlike"] = [read_upgrades(path, arguments.encoding) for path in paths]
     return network, given
+
+
+def _upgrades(words: list[str], encoding: str | None) -> Any:
+    if len(words) == 1 and Path(words[0]).suffix.lower() in (".plan", ".csv", ".xlsx"):
+        return read_upgrades(Path(words[0]), encoding)
+    dated = {word: re.fullmatch(r"(.+)@(\d{1,9})", word) for word in words}
+    return dict((own[1], int(own[2])) if own else (word, None) for word, own in dated.items())
 
 
 def _check(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
@@ -182,12 +205,18 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
         raise UpgradeError("The grid has no stored candidates: give --candidates FILE")
     planned, given = _call(network, arguments)
     _vet_period(arguments, given.get("periods") or getattr(planned, "periods", ()))
-    plan = planned.upgrade.optimize(**given)
+    is_given = arguments.command == "evaluate"
+    plan = (planned.upgrade.evaluate if is_given else planned.upgrade.optimize)(**given)
     for path in arguments.report:
         REPORTS[path.suffix.lower()](plan, path)
-    if plan.holds and arguments.output:
+    if (plan.holds or arguments.closest) and arguments.output:
         # A dispatch belongs to its load cases, and those from a file are not the grid's.
-        network.upgrade.apply(plan, dispatch=not arguments.load_cases, period=arguments.period)
+        network.upgrade.apply(
+            plan,
+            dispatch=not arguments.load_cases,
+            period=arguments.period,
+            closest=arguments.closest,
+        )
         write_network(network, arguments.output)
     details = {
         "upgrades": tables.upgrades(plan),
@@ -196,14 +225,18 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
         "restoration": plan.restoration,
         "controls": tables.spans(plan, plan.controls),
     }
-    code = {"infeasible": Exit.INFEASIBLE, "unknown": Exit.UNKNOWN}.get(plan.status, Exit.HOLDS)
+    failed = Exit.VIOLATIONS if is_given else Exit.INFEASIBLE
+    code = {"infeasible": failed, "unknown": Exit.UNKNOWN}.get(plan.status, Exit.HOLDS)
     return code, repr(plan), tables.summary(plan) | details
 
 
 def _vet_outputs(network: Any, arguments: argparse.Namespace) -> None:
     if arguments.output:
         vet_output(network, arguments.output)
-    inputs = [path.resolve() for path in (arguments.candidates, arguments.load_cases) if path]
+    elif arguments.closest:
+        raise UpgradeError("--closest says what --output writes, so it needs --output")
+    files = [arguments.candidates, arguments.load_cases, *getattr(arguments, "unlike", ())]
+    inputs = [Path(own).resolve() for own in files + getattr(arguments, "upgrades", []) if own]
     for path in arguments.report:
         if path.suffix.lower() not in REPORTS:
             raise UpgradeError(f"Cannot write {path}: a report ends in one of {', '.join(REPORTS)}")

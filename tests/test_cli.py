@@ -5,7 +5,7 @@ import pickle
 from pathlib import Path
 
 import pytest
-from grids import chain
+from grids import chain, soaked
 from judges import excess
 from pages import village
 
@@ -200,3 +200,25 @@ def test_command_needs_no_console(monkeypatch):
         patch.setattr("sys.stdout", None)
         patch.setattr("sys.stderr", None)
         assert (main(["check", grid]), main(["check", "missing.nc"])) == (1, 2)
+
+
+@pytest.mark.parametrize("suffix", [".json", *soaked(".nc")])
+def test_given_plans(capsys, suffix):
+    grid = f"{saved(f'grid{suffix}')} --candidates prices.csv"
+    Path("mine.csv").write_text("label;remark\nl1 x3;as last year\n")
+    code, result = run(capsys, f"evaluate {grid} --upgrades mine.csv --report mine.plan")
+    assert (code, result["status"], result["cost"], result["bound"]) == (0, "feasible", 16, None)
+    code, result = run(capsys, f"evaluate {grid} --upgrades --closest --output out{suffix}")
+    assert (code, result["violations"][0]["limit"]) == (1, "loading")
+    assert excess(read_network(Path(f"out{suffix}"))) > 0
+    assert run(capsys, f"plan {grid} --start mine.plan --time-limit 0")[1]["cost"] <= 16
+    assert run(capsys, f"plan {grid} --unlike mine.plan --report other.csv")[1]["cost"] == 21
+    assert run(capsys, f"evaluate {grid} --upgrades other.csv --report other.csv")[0] == 2
+    Path("cases.csv").write_text(
+        "period,snapshot,component,name,p_mw\n2030,a,load,0,1\n2040,a,load,0,6\n"
+        if suffix == ".json"
+        else "period,snapshot,component,name,p_set\n2030,a,Load,d1,1\n2040,a,Load,d1,6\n"
+    )
+    words = ["evaluate", *grid.split(), "--load-cases", "cases.csv", "--json", "--upgrades"]
+    assert main([*words, "l1 x2@2040"]) == 0
+    assert json.loads(capsys.readouterr().out)["upgrades"][0]["period"] == 2040

@@ -1,5 +1,6 @@
 """`network.upgrade`: the public methods."""
 
+import logging
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,15 +17,19 @@ from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.planning import applying, solving
+from pypsa_upgrade.planning import alternatives, applying, evaluating, solving
 from pypsa_upgrade.planning.arguments import Band, Effort, Hook, Outages, Periods, Scope, documented
 from pypsa_upgrade.planning.assumptions import recorded
 from pypsa_upgrade.planning.checking import broken_today
+from pypsa_upgrade.planning.closest import as_if_sound
 from pypsa_upgrade.planning.declaration import one_of
+from pypsa_upgrade.planning.given import built_by
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.qcqp.standard_form import StandardForm
 from pypsa_upgrade.toolboxes import toolbox_for
+
+logger = logging.getLogger(__name__)
 
 # What `create_model` made, by network. Kept here so that it is never copied or saved with one.
 _created: dict[int, Planning] = {}
@@ -119,6 +124,8 @@ class UpgradeAccessor(OfferMethods):
         time_limit: float | None = None,
         mip_gap: float = 1e-4,
         cuts: bool = True,
+        start: Any = None,
+        unlike: Any = (),
     ) -> Plan:
         """Find the cheapest upgrades with which every case holds. Changes no network data.
 
@@ -142,13 +149,80 @@ class UpgradeAccessor(OfferMethods):
         effort, scope = Effort.among(locals()), Scope.among(locals())
         with effort.clock.catching_interrupts():
             planning = Planning(self._toolbox, scope)
+            first = None if start is None else built_by(planning.horizon, start, "start")
+            earlier = alternatives.element_sets(planning.candidates, unlike)
+            alternatives.require_other_elements(planning, earlier)
             if method == "miqcqp":
                 try:
                     planning.add_qcqp(extra_functionality is not None, effort.clock)
                 except OutOfTime:
-                    return solving.unsolved(planning, self._toolbox, effort)
+                    if first is None or extra_functionality is not None:
+                        return solving.unsolved(planning, self._toolbox, effort)
             with self._showing(planning.model):
-                return self._solve(planning, effort)
+                self._extend(planning, effort)
+                plan = solving.solve(planning, self._toolbox, effort, first)
+        alternatives.warn_of_padding(plan, earlier)
+        return plan
+
+    @recorded
+    @documented
+    def evaluate(
+        self,
+        upgrades: Any,
+        snapshots: Any = None,
+        *,
+        method: Literal["auto", "miqcqp"] = "auto",
+        dispatch: Literal["fixed", "free"] = "fixed",
+        flow_limit: Literal["current", "apparent"] = "current",
+        run_control: bool | None = None,
+        outages: Outages = None,
+        outage_loading_percent: float | None = None,
+        outage_voltage_band: Band = None,
+        outage_snapshots: Any = None,
+        resupply: bool = False,
+        periods: Periods = None,
+        radial: bool = False,
+        discount_rate: float = 0,
+        snapshot_weightings: Any = None,
+        extra_functionality: Hook | None = None,
+        solver_name: str | None = None,
+        solver_options: dict[str, Any] | None = None,
+        time_limit: float | None = None,
+        mip_gap: float = 1e-4,
+        cuts: bool = True,
+    ) -> Plan:
+        """Judge and price upgrades of your own choice. Changes no network data.
+
+        Parameters
+        ----------
+        upgrades : labels, dict or Plan
+            The candidates to build, or `{label: year}`. Without a year, one is built in the first
+            period.
+        {arguments}
+
+        Returns
+        -------
+        Plan
+            "feasible" with these upgrades, or else "infeasible" with them as `closest`, and with
+            its `violations`. It claims no bound.
+
+        Examples
+        --------
+        >>> plan = n.upgrade.evaluate(["triple"])
+        >>> plan.status, plan.cost
+        ('feasible', 450.0)
+        >>> n.upgrade.evaluate(["twin"], outages="n-1").violations.limit.tolist()
+        ['loading']
+        """
+        effort, scope = Effort.among(locals()), Scope.among(locals())
+        with effort.clock.catching_interrupts():
+            planning = Planning(self._toolbox, scope)
+            built = built_by(planning.horizon, upgrades, "upgrades")
+            if method == "miqcqp" and extra_functionality is not None:  # it may name AC variables
+                planning.add_qcqp(every_snapshot=True)
+            with self._showing(planning.model):
+                self._extend(planning, effort)
+                return evaluating.evaluate(planning, self._toolbox, built, effort)
 
     @recorded
     @documented
@@ -229,7 +303,8 @@ class UpgradeAccessor(OfferMethods):
         changes = applying.differences(self._toolbox, {}, planning.before)
         refuse("The network changed after create_model", changes)
         with effort.clock.catching_interrupts():
-            return self._solve(planning, effort)
+            self._extend(planning, effort)
+            return solving.solve(planning, self._toolbox, effort)
 
     def standard_form(self) -> StandardForm:
         """Give the network rows of the model of `create_model` as sparse matrices.
@@ -266,7 +341,9 @@ class UpgradeAccessor(OfferMethods):
         with replacing(path) as draft:
             qcqp.write(draft)
 
-    def apply(self, plan: Plan, *, period: int | None = None, dispatch: bool = True) -> None:
+    def apply(
+        self, plan: Plan, *, period: int | None = None, dispatch: bool = True, closest: bool = False
+    ) -> None:
         """Write a plan to the network: all of it or nothing.
 
         Parameters
@@ -277,6 +354,8 @@ class UpgradeAccessor(OfferMethods):
             Build only what is due by this year; by default everything.
         dispatch : bool, default True
             Also write the plan's dispatch, if it has one.
+        closest : bool, default False
+            Of a plan that does not hold, build the upgrades in `plan.closest`, with a warning.
 
         Raises
         ------
@@ -289,7 +368,11 @@ class UpgradeAccessor(OfferMethods):
         >>> n.upgrade.check().empty
         True
         """
-        applying.apply(self._toolbox, plan, dispatch, period)
+        falls_short = closest and isinstance(plan, Plan) and not plan.holds
+        sound = as_if_sound(plan, self._toolbox) if falls_short else plan
+        applying.apply(self._toolbox, sound, dispatch, period)
+        if falls_short:
+            logger.warning("The closest plan is applied, which does not hold: see its violations.")
 
     def _created(self) -> tuple[Planning, Qcqp]:
         planning = _created.get(id(self._network))
@@ -308,7 +391,6 @@ class UpgradeAccessor(OfferMethods):
             self._toolbox.model = previous
             raise
 
-    def _solve(self, planning: Planning, effort: Effort) -> Plan:
+    def _extend(self, planning: Planning, effort: Effort) -> None:
         if effort.extra_functionality is not None:
             effort.extra_functionality(self._network, planning.horizon.snapshots)
-        return solving.solve(planning, self._toolbox, effort)

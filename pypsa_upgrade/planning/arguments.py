@@ -8,6 +8,7 @@ import inspect
 from argparse import BooleanOptionalAction
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import pandas as pd
@@ -19,6 +20,7 @@ from pypsa_upgrade.planning.declaration import Arguments, amount, argument, entr
 from pypsa_upgrade.solvers import INSTALL, solver_named
 
 FINEST_GAP = 1e-6  # the solvers' own tolerance
+UPGRADES = "a .plan file, a CSV or xlsx file of labels, or words LABEL and LABEL@YEAR"
 
 Hook = Callable[[Any, Any], object]
 Outages = Literal["n-1"] | Iterable[tuple[str, Hashable]] | None
@@ -201,12 +203,28 @@ class Effort(Arguments):
         self.mesh_solver = solver if self.solver_name or self.solver_options else self.exact_solver
 
 
-DECLARED = {declared.name: declared for group in (Scope, Effort) for declared in fields(group)}
+@dataclass(eq=False)
+class Earlier(Arguments):
+    """Plans that `optimize` goes on from, or keeps away from."""
+
+    start: Any = argument(
+        None,
+        "A plan, labels or `{label: year}` to start from. If it holds, the result is no dearer.",
+        flag={"nargs": "+", "metavar": "UPGRADE", "help": f"Start from {UPGRADES}"},
+    )
+    unlike: Any = argument(
+        (),
+        "Earlier plans: the result works on another set of elements than each of them.",
+        flag={"nargs": "+", "type": Path, "metavar": "FILE", "help": "Plans to differ from"},
+    )
+
+
+DECLARED = {own.name: own for group in (Scope, Effort, Earlier) for own in fields(group)}
 
 
 def documented(method: Method) -> Method:
-    """Put the entries of the method's arguments in the place of `{arguments}` in its docstring."""
-    names = list(inspect.signature(method).parameters)[1:]
+    """Put the entries of its declared arguments in the place of `{arguments}` in its docstring."""
+    names = [name for name in inspect.signature(method).parameters if name in DECLARED]
     entries = "\n".join(entry_of(DECLARED[name]) for name in names)
     method.__doc__ = inspect.cleandoc(method.__doc__ or "").replace("{arguments}", entries)
     return method

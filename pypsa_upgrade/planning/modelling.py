@@ -20,7 +20,7 @@ class Planning:
 
     def __init__(self, toolbox: Toolbox, scope: Scope) -> None:
         stored = store.load(toolbox)
-        self.scope, self.own_rules = scope, own_rules(stored)
+        self.scope, self.rules, self.own_rules = scope, stored.rules, own_rules(stored)
         candidates, notes = on_offer(stored, toolbox)
         self.horizon = horizon = Horizon.of(toolbox, candidates, scope)
         self.candidates, self.study = horizon.offers, horizon.study

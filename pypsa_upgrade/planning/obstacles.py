@@ -11,6 +11,7 @@ from pypsa_upgrade.errors import listed
 from pypsa_upgrade.plan.reports.text import RULES_IN_THE_WAY, figure
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.problem.radiality import forbidden_loops
 from pypsa_upgrade.search import closest
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Solver
@@ -25,14 +26,7 @@ def warn_of_rules(planning: Planning, problem: Problem, solver: Solver) -> None:
     """If a plan is found that holds without them, name each stored rule that it breaks."""
     if not (rules := planning.own_rules) or solver.clock.expired:
         return
-    program, lifted = problem.program.copy(), []
-    program.blocks = []
-    for rows in problem.program.blocks:
-        numbers = np.array(list(map(rule_number, rows.labels or [""] * rows.terms.size)))
-        kept = ~np.isin(numbers, list(rules))
-        program.blocks += [rows.select(kept)] if kept.any() else []
-        lifted += [(own, rows.select(numbers == own)) for own in np.unique(numbers[~kept]).tolist()]
-    unruled = replace(problem, program=program)
+    unruled, lifted = _lifted(problem, rules)
     study, built, breaches = closest.nearest(unruled, solver)
     undispatched = problem.dispatch is not None and study is problem.study
     if breaches or undispatched or solver.clock.expired:
@@ -41,6 +35,34 @@ def warn_of_rules(planning: Planning, problem: Problem, solver: Solver) -> None:
     if broken and Rules(unruled, solver).complete(built) is not None:
         causes = (_in_words(planning, rules[number], built) for number in broken)
         logger.warning("%s a plan holds that %s.", RULES_IN_THE_WAY, " and ".join(causes))
+
+
+def warn_of_broken_rules(planning: Planning, built: Bools, solver: Solver) -> bool:
+    """Whether these upgrades break a stored rule, `radial`, or a row of the hook on them alone."""
+    problem, rules = planning.problem(), dict(enumerate(planning.rules))
+    broken = (
+        number for number, rows in _lifted(problem, rules)[1] if _breaks(rows, problem, built)
+    )
+    causes = [_in_words(planning, rules[number], built) for number in dict.fromkeys(broken)]
+    if any(loops.closed_by(built) is not None for loops in forbidden_loops(problem.study)):
+        causes.append("closes a loop")
+    if not causes and not Rules(problem, solver).allow(built):
+        causes.append("breaks a constraint of extra_functionality")
+    if causes:
+        logger.warning("%s the plan %s.", RULES_IN_THE_WAY, " and ".join(causes))
+    return bool(causes)
+
+
+def _lifted(problem: Problem, rules: dict[int, Rule]) -> tuple[Problem, list[tuple[int, Rows]]]:
+    """The problem without these rules, and their rows with each one's number."""
+    program, lifted = problem.program.copy(), []
+    program.blocks = []
+    for rows in problem.program.blocks:
+        numbers = np.array(list(map(rule_number, rows.labels or [""] * rows.terms.size)))
+        kept = ~np.isin(numbers, list(rules))
+        program.blocks += [rows.select(kept)] if kept.any() else []
+        lifted += [(own, rows.select(numbers == own)) for own in np.unique(numbers[~kept]).tolist()]
+    return replace(problem, program=program), lifted
 
 
 def _breaks(rows: Rows, problem: Problem, built: Bools) -> bool:

@@ -5,12 +5,14 @@ import logging
 import numpy as np
 
 from pypsa_upgrade import cores
+from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Status
 from pypsa_upgrade.plan.reports.text import headline
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.assembling import Verdict, assemble
+from pypsa_upgrade.planning.completing import completed
 from pypsa_upgrade.planning.fallback import confirmed
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.obstacles import warn_of_rules
@@ -18,7 +20,7 @@ from pypsa_upgrade.planning.postponing import postpone
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import closest, loop
 from pypsa_upgrade.search.miqcqp import QcqpSearch
-from pypsa_upgrade.search.progress import Progress
+from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.toolboxes.base import Toolbox
@@ -27,19 +29,19 @@ logger = logging.getLogger(__name__)
 
 
 @cores.one_blas_thread()
-def solve(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
+def solve(planning: Planning, toolbox: Toolbox, effort: Effort, start: Bools | None = None) -> Plan:
     clock, study = effort.clock, planning.study
     started = clock.elapsed
     before = None if planning.scope.free else results.profiles(toolbox, study, study.nothing)
     clock.reserve(2 * (clock.elapsed - started))
-    problem, progress = _search(planning, effort)
+    problem, progress = _search(planning, effort, start)
     clock.reserved = 0
     plan = confirmed(
         planning,
         toolbox,
         _verdict(planning, problem, progress, effort),
         before,
-        search=lambda own: _search(own, effort)[1],
+        search=lambda own: _search(own, effort, start)[1],
         judge=lambda own, found: _verdict(own, own.problem(), found, effort),
     )
     logger.info("%s (%.1f s)", headline(plan), plan.seconds)
@@ -59,22 +61,42 @@ def _plan(
     return planning.horizon.dated(assemble(planning, toolbox, verdict, before), verdict.shown)
 
 
-def _search(planning: Planning, effort: Effort) -> tuple[Problem, Progress]:
+def _search(planning: Planning, effort: Effort, start: Bools | None) -> tuple[Problem, Progress]:
+    first = None if start is None else _first_plan(planning, start, effort)
     solvers = Solvers(effort.solver, effort.mesh_solver, effort.exact_solver)
     if (qcqp := planning.qcqp) is None:
         problem = planning.problem()
         progress = Progress(problem.program, effort.clock, effort.gap)
         with progress.reporting():
-            loop.run(Search(problem, progress, solvers))
+            loop.run(_starting_from(first, Search(problem, progress, solvers)))
             postpone(planning.horizon, problem, progress, solvers)
         return problem, progress
     problem, formulation = qcqp.assemble()
     progress = Progress(problem.program, effort.clock, effort.gap)
     search = QcqpSearch(problem, formulation, progress, effort.solver, effort.cuts)
+    if first:
+        progress.offer(first)
     with progress.reporting():
         search.run(qcqp.columns, qcqp.is_as_built(problem.program))
         postpone(planning.horizon, problem, progress, solvers)
     return qcqp.problem, progress
+
+
+def _first_plan(planning: Planning, start: Bools, effort: Effort) -> Incumbent | None:
+    with effort.clock.share(1 / 2):
+        first = completed(planning, start, effort, prove=False).incumbent
+    if first is None:
+        logger.warning("The plan given as start is not used: it was not found to hold here.")
+    return first
+
+
+def _starting_from(first: Incumbent | None, search: Search) -> Search:
+    if first:
+        search.check.watch_also(first.check.watched)
+        if search.problem.dispatch is None:
+            search.offer(first.built)  # without its idle upgrades
+        search.progress.offer(first)
+    return search
 
 
 def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: Effort) -> Verdict:

@@ -9,15 +9,17 @@ import pytest
 
 from pypsa_upgrade.accessor import UpgradeAccessor
 from pypsa_upgrade.cli import _parser
-from pypsa_upgrade.planning.arguments import DECLARED, Effort, Requirements, Scope
+from pypsa_upgrade.planning.arguments import DECLARED, Earlier, Effort, Requirements, Scope
 
 DOCS = Path(__file__).parents[2] / "docs"
 TAKEN = {
     "check": fields(Requirements),
-    "optimize": fields(Scope) + fields(Effort),
+    "optimize": fields(Scope) + fields(Effort) + fields(Earlier),
+    "evaluate": fields(Scope) + fields(Effort),
     "create_model": fields(Scope),
     "solve_model": [declared for declared in fields(Effort) if declared.name != "method"],
 }
+OWN = {"evaluate": ["upgrades"]}  # they come first
 
 
 def page(name):
@@ -28,16 +30,23 @@ def page(name):
 @pytest.mark.parametrize("method", TAKEN)
 def test_signature(method):
     _, *parameters = inspect.signature(getattr(UpgradeAccessor, method)).parameters.values()
+    own = OWN.get(method, [])
+    assert [p.name for p in parameters[: len(own)]] == own
+    parameters = parameters[len(own) :]
     found = {p.name: (p.annotation, p.default) for p in parameters}
     assert found == {declared.name: (declared.type, declared.default) for declared in TAKEN[method]}
     positional = [p.name for p in parameters if p.kind != p.KEYWORD_ONLY]
     assert positional == ([] if method == "solve_model" else ["snapshots"])
 
 
-@pytest.mark.parametrize(("command", "method"), [("check", "check"), ("plan", "optimize")])
+@pytest.mark.parametrize(
+    ("command", "method"), [("check", "check"), ("plan", "optimize"), ("evaluate", "evaluate")]
+)
 def test_command_line(command, method, capsys):
     flagged = {d.name: d.default for d in TAKEN[method] if d.metadata["flag"] is not None}
-    parsed = vars(_parser().parse_args([command, "grid.nc"]))
+    parsed = vars(
+        _parser().parse_args([command, "grid.nc", *["--upgrades"] * (command == "evaluate")])
+    )
     assert {name: parsed[name] for name in parsed.keys() & DECLARED} == flagged
     with pytest.raises(SystemExit):
         _parser().parse_args([command, "--help"])
