@@ -29,7 +29,8 @@ from pypsa_upgrade.search.state import Method, Repair, Search, Step
 class Strategy:
     opening: tuple[Method, ...] = (transport.METHOD,)  # the heuristics start from its solution
     heuristics: tuple[Method, ...] = (
-        local_search.METHOD,
+        local_search.KICKS,
+        local_search.POLISH,
         frozen_flows.METHOD,
         continuous_dive.METHOD,
         neighbourhood_dives.METHOD,

@@ -36,6 +36,7 @@ from pypsa_upgrade.physics.compiled.sparse_lu import Entry, adjoint, applied, en
 
 NEAR = -0.3  # as a weighted excess: 0.03 p.u. below a voltage limit, or 70% of a rating
 NEGLIGIBLE = 3e-4  # likewise; a site with no larger effect on a limit is left out of its row
+FAR = 0.05  # so is one whose effect is below this share of a branch's distance from its rating
 FORBIDDING = 10.0  # the effect of an option that would cut off a part of the grid
 NUDGE = 1e-8  # p.u., for derivatives
 
@@ -95,11 +96,16 @@ def linearise(
             if not _matters(model, flow, excess, i):
                 continue
             constant = _effects(model, built, row, flow, options, changes, i, excess[i], effect)
+            least = NEGLIGIBLE / table[i].weight
+            if table[i].kind == LOADING:
+                least = max(
+                    least, FAR * _distance(model, options, table[i].branch, excess[i], effect)
+                )
             for site in range(len(options.first) - 1):
                 largest = 0.0
                 for option in range(options.first[site], options.first[site + 1]):
                     largest = max(largest, abs(effect[option]))
-                if largest * table[i].weight > NEGLIGIBLE:
+                if largest > least:
                     for option in range(options.first[site], options.first[site + 1]):
                         if entries < len(rows.option):
                             rows.row[entries], rows.option[entries] = count, option
@@ -109,6 +115,16 @@ def linearise(
                 rows.case[count], rows.constant[count] = at, constant * table[i].weight
             count += 1
     return count, entries
+
+
+@subroutine
+def _distance(model: Model, options: Changes, branch: int, now: float, effect: Floats) -> float:
+    """From its limit, with whichever of its own options comes nearest."""
+    nearest = abs(now)
+    for i in range(len(options.variants)):
+        if model.branches.branch[options.variants[i, 1]] == branch:
+            nearest = min(nearest, abs(now + effect[options.variants[i, 0]]))
+    return nearest
 
 
 @subroutine

@@ -4,17 +4,20 @@ from contextlib import suppress
 
 import numpy as np
 
-from pypsa_upgrade.arrays import Floats, Ints
+from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.clock import OutOfTime
-from pypsa_upgrade.search.heuristics.local_search.descent import Descent, Point
+from pypsa_upgrade.search.heuristics.local_search.covering import Effort
+from pypsa_upgrade.search.heuristics.local_search.descent import ENTRIES_A_NODE, Descent, Point
 from pypsa_upgrade.search.heuristics.local_search.kicks import Kick, Kicks
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.traits import has_free_dispatch
 
-TURN = 3e6  # solved nodes: about a second
+TURN = 2e6  # solved nodes: about half a second
 FIRST_KICKS = 6  # in a turn, which then doubles; an easy study is proven before many are needed
 PATIENCE = 2  # kicks without a gain for each pair of sites, after which it has nothing new to try
-QUICK, THOROUGH = 12, 30  # rounds of ruin and repair: after a kick, and for each upgrade of a find
+QUICK = Effort(rounds=12, entries=0.02 * TURN * ENTRIES_A_NODE)  # after a kick
+THOROUGH = 30  # rounds for each upgrade, when a plan is polished
+RETURN = 0.15  # the chance that a turn starts again from the best plan
 DETOUR = 0.01  # of the cost: a step uphill is about so high
 
 
@@ -26,24 +29,9 @@ class LocalSearch:
         self._queue: list[Kick] = []
         self.idle, self._kicks_a_turn = 0, FIRST_KICKS
 
-    def turn(self) -> None:
-        descent, progress = self.descent, self.search.progress
-        progress.tried["local searches"] += 1
-        if self.here is None:
-            self._start()
-            return
-        if progress.incumbent and self.cost_to_beat < self.here.cost and self._is_stale():
-            self.here = descent.point(self.options.choice(progress.incumbent.built))
-        stop, kicks = descent.work + TURN, self._kicks_a_turn
-        self._kicks_a_turn = min(2 * kicks, 4 * len(self.options.today))
-        for _ in range(kicks):
-            if descent.work > stop or progress.done:
-                break
-            self.idle += 1
-            self._try(self._queue.pop() if self._queue else self.kicks.any(self.here.choice))
-
-    def _is_stale(self) -> bool:
-        return self.descent.random.random() < 0.3
+    @property
+    def has_ideas(self) -> bool:
+        return self.idle < PATIENCE * len(self.options.today) ** 2
 
     @property
     def cost_to_beat(self) -> float:
@@ -54,66 +42,89 @@ class LocalSearch:
         paid = float(self.search.rules.cost @ progress.incumbent.built)
         return paid - (progress.objective - progress.cutoff)
 
-    def _start(self) -> None:
+    def start(self) -> None:
         """With today's switches and controllers, so that offering others costs no plan."""
         start = self.options.choice(self.search.rules.least)
         self.search.check.holds(self.search.rules.least)
-        self.here = self.settled(start)
+        self.here = self.settled(self.descent.descend(start, QUICK))
         if self.here.strain:
-            self.here = min(self.here, self.settled(self.descent.strongest(start)))
+            strongest = self.descent.descend(self.descent.strongest(start), QUICK)
+            self.here = min(self.here, self.settled(strongest))
 
-    def _try(self, kick: Kick) -> None:
+    def polish(self) -> None:
+        """A long look at the copper of the plan that it stands at."""
         assert self.here
-        descent, here = self.descent, self.here
-        ceiling = here.cost + DETOUR * abs(here.cost) * descent.random.exponential()
-        found = descent.descend(kick.choice, QUICK, np.inf if here.strain else ceiling, kick.held)
-        if not (found.strain or found.cost > self.cost_to_beat):
-            if self.search.rules.allow(self.options.built(found.choice)):
-                watched = self.search.check.watched_count
-                found = self.settled(found.choice)
-                if self.search.check.watched_count > watched:
-                    self.here = here = descent.descend(here.choice, QUICK)
-        elif not self.search.rules.allow(self.options.built(found.choice)):
+        upgrades = int((self.here.choice != self.options.today).sum())
+        effort = Effort(THOROUGH * (1 + upgrades), TURN * ENTRIES_A_NODE / 3)
+        self._go_to(self.descent.descend(self.here.choice, effort), self.here.cost)
+
+    def kick(self) -> None:
+        assert self.here
+        descent, progress = self.descent, self.search.progress
+        strays = progress.incumbent and self.cost_to_beat < self.here.cost
+        if progress.incumbent and strays and descent.random.random() < RETURN:
+            self.here = descent.point(self.options.choice(progress.incumbent.built))
+        stop, kicks = descent.work + TURN, self._kicks_a_turn
+        self._kicks_a_turn = min(2 * kicks, 4 * len(self.options.today))
+        for _ in range(kicks):
+            if descent.work > stop or progress.done:
+                break
+            self.idle += 1
+            kick, cost = (self._queue or [self.kicks.any(self.here.choice)]).pop(), self.here.cost
+            ceiling = cost + DETOUR * abs(cost) * descent.random.exponential()
+            limit = np.inf if self.here.strain else ceiling
+            self._go_to(descent.descend(kick.choice, QUICK, limit, kick.held), ceiling)
+
+    def _go_to(self, found: Point, ceiling: float) -> None:
+        assert self.here
+        search = self.search
+        if found.strain > self.here.strain or not search.rules.allow(
+            self.options.built(found.choice)
+        ):
             return
-        if found < here or (found.strain <= here.strain and found.cost <= ceiling):
+        watched, found = search.check.watched_count, self.settled(found)
+        if search.check.watched_count > watched:
+            self.here = self.descent.descend(self.here.choice, QUICK)
+        if found < self.here or (found.strain <= self.here.strain and found.cost <= ceiling):
             self.here = found
 
-    def settled(self, choice: Ints) -> Point:
-        """The end of a thorough descent. It is offered, or shows further cases to watch."""
-        descent, search, rounds = self.descent, self.search, QUICK
-        while True:
-            found = descent.descend(choice, rounds)
-            choice, built = found.choice, self.options.built(found.choice)
-            watched = search.check.watched_count
-            if found.strain or (rounds > QUICK and found.cost >= self.cost_to_beat):
-                return found
-            if found.cost < self.cost_to_beat and search.check.holds(built):
+    def settled(self, found: Point) -> Point:
+        """A plan that beats the best is offered, or shows further cases to watch and is mended."""
+        search = self.search
+        while not found.strain and found.cost < self.cost_to_beat:
+            built, watched = self.options.built(found.choice), search.check.watched_count
+            if search.check.holds(built):
                 search.offer(built)
-                self._queue, self.idle = list(self.kicks.refunds(choice)), 0
+                self._queue, self.idle = list(self.kicks.refunds(found.choice)), 0
             if search.check.watched_count == watched:
-                if rounds > QUICK:
-                    return found
-                rounds = QUICK + THOROUGH * (1 + int(built.sum()))
+                break
+            found = self.descent.descend(found.choice, QUICK)
+        return found
 
 
-def run(search: Search) -> None:
-    search.kept(LocalSearch).turn()
+def _kick(search: Search) -> None:
+    local = search.kept(LocalSearch)
+    search.progress.tried["local searches"] += 1
+    local.start() if local.here is None else local.kick()
 
 
-def _applies(search: Search) -> bool:
+def _can_kick(search: Search) -> bool:
     if has_free_dispatch(search) or not len(search.study.site):
         return False
-    local = search.kept(LocalSearch)
-    return local.idle < PATIENCE * len(local.options.today) ** 2 and not search.progress.settled
+    return search.kept(LocalSearch).has_ideas and not search.progress.settled
 
 
-METHOD = Method(run, _applies)
+def _can_polish(search: Search) -> bool:
+    return _can_kick(search) and search.kept(LocalSearch).here is not None
+
+
+KICKS = Method(_kick, _can_kick)
+POLISH = Method(lambda search: search.kept(LocalSearch).polish(), _can_polish)
 
 
 def repair(search: Search, solution: Floats) -> None:
     if not has_free_dispatch(search):
         local, built = search.kept(LocalSearch), search.problem.built(solution)
         with suppress(OutOfTime):  # a solver may be calling
-            found = local.descent.descend(local.options.choice(built), QUICK, local.cost_to_beat)
-            if not found.strain and found.cost < local.cost_to_beat:
-                local.settled(found.choice)
+            choice = local.options.choice(built)
+            local.settled(local.descent.descend(choice, QUICK, local.cost_to_beat))

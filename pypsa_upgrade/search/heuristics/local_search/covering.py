@@ -15,6 +15,13 @@ TRIALS = 8  # of the moves that look best, before a repair is given up
 NOISE = 0.3  # on a move's relief for the money, so that repairs differ
 
 
+class Effort(NamedTuple):
+    """It ends with whichever is used up first."""
+
+    rounds: int  # of ruin and repair
+    entries: float = np.inf  # that are read
+
+
 class Covering(NamedTuple):
     """`constant + sum(effect of each chosen option) <= 0` in every row."""
 
@@ -26,7 +33,7 @@ class Covering(NamedTuple):
     option: Ints
     effect: Floats
 
-    def solved(self, choice: Ints, rounds: int, seed: int) -> tuple[Ints, float, float]:
+    def solved(self, choice: Ints, effort: Effort, seed: int) -> tuple[Ints, float, float]:
         """A choice, the excess that it leaves, and the entries that were read.
 
         Without rounds it only repairs, and drops no upgrade.
@@ -37,7 +44,7 @@ class Covering(NamedTuple):
             choice.copy(),
             self.constant.copy(),
             np.zeros(2),
-            np.zeros((2, len(site))),
+            np.full((5, len(site)), [[0.0], [0], [-1], [0], [0]]),
             np.zeros((3, len(choice)), int),
             np.array([seed % 2**31 + 1]),
         )
@@ -46,7 +53,7 @@ class Covering(NamedTuple):
             self,
             _Problem(self.first, site, self.price, self.allowed, by_row, by_option),
             state,
-            rounds,
+            effort,
             best,
         )
         return best, strain, state.totals[WORK]
@@ -74,7 +81,8 @@ class _Problem(NamedTuple):
 
 
 STRAIN, WORK = range(2)
-RELIEF, IN_ROW = range(2)
+# An option was last refused in place of RIVAL, as it would have added RISE to row BLOCKER.
+RELIEF, IN_ROW, RIVAL, BLOCKER, RISE = range(5)
 ACCEPTED, SEEN, QUEUE = range(3)
 
 
@@ -82,13 +90,13 @@ class _State(NamedTuple):
     choice: Ints
     value: Floats  # per row
     totals: Floats  # (STRAIN, WORK)
-    per_option: Floats  # (RELIEF, IN_ROW)
+    per_option: Floats  # (RELIEF, IN_ROW, RIVAL, BLOCKER, RISE)
     per_site: Ints  # (ACCEPTED, SEEN, QUEUE)
     random: Ints
 
 
 @kernel
-def _search(given: Covering, problem: _Problem, state: _State, rounds: int, best: Ints) -> float:
+def _search(given: Covering, problem: _Problem, state: _State, effort: Effort, best: Ints) -> float:
     for at in range(len(given.row)):
         row, option = given.row[at], given.option[at]
         _put(problem.by_row, row, option, given.effect[at])
@@ -96,19 +104,22 @@ def _search(given: Covering, problem: _Problem, state: _State, rounds: int, best
         if state.choice[problem.site[option]] == option:
             state.value[row] += given.effect[at]
     accepted, cost, strain, least, lowest = state.per_site[ACCEPTED], np.inf, np.inf, np.inf, np.inf
-    for round_ in range(max(rounds, 1)):
+    for round_ in range(max(effort.rounds, 1)):
+        spent = max(round_ / max(effort.rounds, 1), state.totals[WORK] / effort.entries)
+        if spent >= 1:
+            break
         state.totals[STRAIN] = 0
         for value in state.value:
             state.totals[STRAIN] += max(value, 0.0)
         kept = _ruin(problem, state) if round_ else -1
         _repair(problem, state, kept, NOISE * (round_ > 0))
         left, paid, upgrades = max(state.totals[STRAIN], TINY), 0.0, 1
-        if rounds and left <= strain + TINY:
+        if effort.rounds and left <= strain + TINY:
             _prune(problem, state, kept, round_ % 2 > 0)
         for option in state.choice:
             paid, upgrades = paid + problem.price[option], upgrades + (problem.price[option] != 0)
         # A slightly dearer choice is taken too, and the less readily the later it comes.
-        slack = 0.2 * abs(paid) / upgrades * _uniform(state) ** 3 * (1 - round_ / max(rounds, 1))
+        slack = 0.2 * abs(paid) / upgrades * _uniform(state) ** 3 * (1 - spent)
         if left < strain - TINY or (left <= strain + TINY and paid <= cost + slack):
             cost, strain = paid, left
             for site in range(len(best)):
@@ -254,7 +265,24 @@ def _prune(problem: _Problem, state: _State, last: int, shuffled: bool) -> None:
     for i in range(count):
         for option in range(problem.first[sites[i]], problem.first[sites[i] + 1]):
             if problem.allowed[option] and price[option] < price[state.choice[sites[i]]]:
-                strain = state.totals[STRAIN]
-                old = _move(problem, state, option)
-                if state.totals[STRAIN] > strain + TINY / 10:
-                    _move(problem, state, old)
+                _move_if_harmless(problem, state, option)
+
+
+@subroutine
+def _move_if_harmless(problem: _Problem, state: _State, option: int) -> None:
+    """Mostly the row that stood in its way last time still does, and that is quick to see."""
+    known, strain, matrix = state.per_option, state.totals[STRAIN], problem.by_option
+    state.totals[WORK] += 5
+    if known[RIVAL, option] == state.choice[problem.site[option]] and strain <= TINY:
+        if state.value[int(known[BLOCKER, option])] + known[RISE, option] > TINY:
+            return
+    old = _move(problem, state, option)
+    if state.totals[STRAIN] > strain + TINY / 10:
+        worst, row = -np.inf, 0
+        for own in (old, option):
+            for at in range(matrix.first[own], matrix.first[own + 1]):
+                if state.value[matrix.other[at]] > worst:
+                    worst, row = state.value[matrix.other[at]], matrix.other[at]
+        _move(problem, state, old)
+        known[RIVAL, option], known[BLOCKER, option] = old, row
+        known[RISE, option] = worst - state.value[row]

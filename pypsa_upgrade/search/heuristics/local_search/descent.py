@@ -12,10 +12,11 @@ from pypsa_upgrade.physics.control.inverters import Inverters
 from pypsa_upgrade.physics.linearisation import Linearisation, Linearising, Rows
 from pypsa_upgrade.physics.options import Options
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
-from pypsa_upgrade.search.heuristics.local_search.covering import Covering
+from pypsa_upgrade.search.heuristics.local_search.covering import Covering, Effort
 from pypsa_upgrade.search.rules import Rules
 
-STEPS, FREE_STEPS = 10, 4  # the later ones only repair, as two plans may each point to the other
+STEPS, FREE_STEPS = 10, 4  # the later ones only repair
+MEND = Effort(rounds=0)
 IDLE = 1e3  # is taken off the rows of a recourse that is not taken
 RULE_WEIGHT = 0.01  # a broken rule strains like a hundredth of a rating, so a repair may pass it
 ENTRIES_A_NODE = 150  # that are read in the time that solving a node takes
@@ -126,30 +127,33 @@ class Descent:
         ), np.append(choice, number[rows.taken[sizes > 1]])
 
     def descend(
-        self, choice: Ints, rounds: int, ceiling: float = np.inf, held: Sequence[int] = ()
+        self, choice: Ints, effort: Effort, ceiling: float = np.inf, held: Sequence[int] = ()
     ) -> Point:
         """The best point on the way. It ends where the rows call for a plan above the ceiling.
 
-        `rounds` of ruin and repair go into each step, and the first leaves the held sites alone.
+        The effort goes into each step, and the first leaves the held sites alone.
         """
-        best, seen = self.point(choice), {choice.tobytes()}
+        best, seen, price = self.point(choice), {choice.tobytes()}, self.price
+        left = choice[:0]  # options that the last step gave up
         for step in range(STEPS):
             if (model := self.covering(choice, list(held) if step == 0 else [])) is None:
                 break
-            seed = int(self.random.integers(2**31))
-            found, _, entries = model[0].solved(model[1], rounds * (step < FREE_STEPS), seed)
-            self.work += (entries + 4 * len(model[0].row)) / ENTRIES_A_NODE
-            found = found[: len(choice)]
-            if found.tobytes() in seen and step < FREE_STEPS:
-                found = model[0].solved(model[1], 0, seed)[0][: len(choice)]
-            cost = self.price[found].sum()
-            if found.tobytes() in seen or cost > (
-                min(ceiling, best.cost) if not best.strain else ceiling
-            ):
+            found = self._covered(*model, effort if step < FREE_STEPS else MEND)
+            if found.tobytes() in seen and self.point(choice).strain:
+                model[0].allowed[left] = False  # two plans may each point to the other
+                found = self._covered(*model, MEND)
+            most = ceiling if best.strain else min(ceiling, best.cost)
+            if found.tobytes() in seen or price[found].sum() > most:
                 break
-            seen.add((choice := found).tobytes())
+            left, choice = choice[choice != found], found
+            seen.add(choice.tobytes())
             best = min(best, self.point(choice))
         return best
+
+    def _covered(self, model: Covering, start: Ints, effort: Effort) -> Ints:
+        found, _, entries = model.solved(start, effort, int(self.random.integers(2**31)))
+        self.work += (entries + 4 * len(model.row)) / ENTRIES_A_NODE
+        return found[: len(self.options.today)]
 
     def strongest(self, choice: Ints) -> Ints:
         """With every branch that a slope describes at its lowest impedance."""
