@@ -38,6 +38,30 @@ class Rows(NamedTuple):
             blocks += len(own.taken)
         return Rows(*map(np.concatenate, zip(*shifted, strict=True)))
 
+    def values(self, chosen: Bools) -> Floats:
+        """With these options."""
+        added = np.bincount(self.row, self.effect * chosen[self.option], len(self.constant))
+        return self.constant + added
+
+    def broken_by(self, chosen: Bools) -> "Rows":
+        """The rows that these options break, in the blocks where they do so with every recourse."""
+        broken = self.values(chosen) > 0
+        holds = np.bincount(self.recourse, broken, len(self.block)) == 0
+        blocks = np.bincount(self.block, holds, len(self.taken)) == 0
+        recourses = blocks[self.block]
+        rows = broken & recourses[self.recourse]
+        row, recourse, block = (np.cumsum(kept) - 1 for kept in (rows, recourses, blocks))
+        entries = rows[self.row]
+        return Rows(
+            self.constant[rows],
+            recourse[self.recourse[rows]],
+            row[self.row[entries]],
+            self.option[entries],
+            self.effect[entries],
+            block[self.block[recourses]],
+            recourse[self.taken[blocks]],
+        )
+
     @staticmethod
     def of_matrix(constant: Floats, matrix: Floats) -> "Rows":
         """One block without a choice of recourse, from effects [row, option]."""

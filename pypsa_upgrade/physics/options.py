@@ -29,6 +29,10 @@ class Options:
         choice[self.site[options]] = options
         return choice
 
+    def chosen(self, choice: Ints) -> Bools:
+        """By option."""
+        return choice[self.site] == np.arange(len(self.site))
+
     def built(self, choice: Ints) -> Bools:
         return choice[self.site[self.of_candidate]] == self.of_candidate
 

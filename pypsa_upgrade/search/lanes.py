@@ -19,6 +19,7 @@ from pypsa_upgrade.search.progress import Incumbent
 from pypsa_upgrade.search.schedule import Schedule
 from pypsa_upgrade.search.state import Method, Search
 
+GAIN = 2e-3  # of the cost; a turn that saves less lets the other heuristics try
 ALONE = 0.3  # on one core, the share of the time that is kept for the lane
 
 
@@ -80,11 +81,12 @@ class Lane:
             self._has_ended = True
 
     def _take_turn(self) -> None:
-        side, before = self.side, self.side.progress.cutoff
+        side, before = self.side, self.side.progress.objective
         if (method := self._schedule.next(self.heuristics, side)) is not None:
             with suppress(OutOfTime):
                 method.run(side)
-            self._schedule.record(method, side.progress.objective < before)
+            now = side.progress.objective
+            self._schedule.record(method, now + GAIN * abs(now) < before)
         with self._news:
             if method is None:
                 self._has_ended = True

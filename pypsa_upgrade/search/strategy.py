@@ -31,6 +31,7 @@ class Strategy:
     heuristics: tuple[Method, ...] = (
         local_search.KICKS,
         local_search.POLISH,
+        local_search.EXACT,
         frozen_flows.METHOD,
         continuous_dive.METHOD,
         neighbourhood_dives.METHOD,

@@ -27,11 +27,21 @@ class LocalSearch:
         self.options, self.kicks = self.descent.options, Kicks(self.descent)
         self.here: Point | None = None
         self._queue: list[Kick] = []
+        self._solved_at: tuple[float, int] | None = None
         self.idle, self._kicks_a_turn = 0, FIRST_KICKS
 
     @property
     def has_ideas(self) -> bool:
         return self.idle < PATIENCE * len(self.options.today) ** 2
+
+    @property
+    def state(self) -> tuple[float, int]:
+        return self.search.progress.objective, self.search.check.watched_count
+
+    @property
+    def has_news(self) -> bool:
+        """For the solver, which would else give the same answer again."""
+        return self._solved_at != self.state
 
     @property
     def cost_to_beat(self) -> float:
@@ -57,6 +67,13 @@ class LocalSearch:
         upgrades = int((self.here.choice != self.options.today).sum())
         effort = Effort(THOROUGH * (1 + upgrades), TURN * ENTRIES_A_NODE / 3)
         self._go_to(self.descent.descend(self.here.choice, effort), self.here.cost)
+
+    def polish_exactly(self) -> None:
+        assert self.here
+        self._solved_at = self.state
+        best = self.search.progress.incumbent
+        choice = self.options.choice(best.built) if best else self.here.choice
+        self._go_to(self.descent.descend(choice, self.search.solvers.radial), self.here.cost)
 
     def kick(self) -> None:
         assert self.here
@@ -120,6 +137,10 @@ def _can_polish(search: Search) -> bool:
 
 KICKS = Method(_kick, _can_kick)
 POLISH = Method(lambda search: search.kept(LocalSearch).polish(), _can_polish)
+EXACT = Method(
+    lambda search: search.kept(LocalSearch).polish_exactly(),
+    lambda search: _can_polish(search) and search.kept(LocalSearch).has_news,
+)
 
 
 def repair(search: Search, solution: Floats) -> None:

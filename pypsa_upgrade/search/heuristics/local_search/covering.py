@@ -11,6 +11,7 @@ from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.jit import kernel, subroutine
 
 TINY = 1e-9  # a strain or a relief below it is rounding
+IDLE = 1e3  # is taken off the rows of a recourse that is not taken
 TRIALS = 8  # of the moves that look best, before a repair is given up
 NOISE = 0.3  # on a move's relief for the money, so that repairs differ
 
@@ -33,12 +34,17 @@ class Covering(NamedTuple):
     option: Ints
     effect: Floats
 
+    @property
+    def site(self) -> Ints:
+        """Per option."""
+        return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
+
     def solved(self, choice: Ints, effort: Effort, seed: int) -> tuple[Ints, float, float]:
         """A choice, the excess that it leaves, and the entries that were read.
 
         Without rounds it only repairs, and drops no upgrade.
         """
-        site, rows = np.repeat(np.arange(len(choice)), np.diff(self.first)), len(self.constant)
+        site, rows = self.site, len(self.constant)
         by_row, by_option = _Sparse.blank(rows, self.row), _Sparse.blank(len(site), self.option)
         state = _State(
             choice.copy(),

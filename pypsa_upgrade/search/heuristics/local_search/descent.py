@@ -12,12 +12,13 @@ from pypsa_upgrade.physics.control.inverters import Inverters
 from pypsa_upgrade.physics.linearisation import Linearisation, Linearising, Rows
 from pypsa_upgrade.physics.options import Options
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
-from pypsa_upgrade.search.heuristics.local_search.covering import Covering, Effort
+from pypsa_upgrade.search.heuristics.local_search.covering import IDLE, Covering, Effort
+from pypsa_upgrade.search.heuristics.local_search.exact_covering import solved_exactly
 from pypsa_upgrade.search.rules import Rules
+from pypsa_upgrade.solvers.base import Solver
 
 STEPS, FREE_STEPS = 10, 4  # the later ones only repair
 MEND = Effort(rounds=0)
-IDLE = 1e3  # is taken off the rows of a recourse that is not taken
 RULE_WEIGHT = 0.01  # a broken rule strains like a hundredth of a rating, so a repair may pass it
 ENTRIES_A_NODE = 150  # that are read in the time that solving a node takes
 OVERHEAD = 2500  # the time of one step in Python, in solved nodes
@@ -95,19 +96,17 @@ class Descent:
         return self._last[1]
 
     def point(self, choice: Ints) -> Point:
-        rules = self._rules
-        chosen = choice[self.options.site[rules.option]] == rules.option
-        broken = rules.constant + np.bincount(rules.row, rules.effect * chosen, len(rules.constant))
+        broken = self._rules.values(self.options.chosen(choice))
         strain = self.linearised(choice).strain + broken[broken > 1e-12].sum()
         return Point(strain, float(self.price[choice].sum()), choice)
 
-    def covering(self, choice: Ints, held: list[int]) -> tuple[Covering, Ints] | None:
+    def _covering(
+        self, limits: list[Rows], choice: Ints, held: Sequence[int]
+    ) -> tuple[Covering, Ints]:
         """With a choice to start from. Each block with several recourses is one more site."""
-        if (limits := self.linearised(choice).rows) is None:
-            return None
-        rows, options = Rows.joined([limits, self._rules]), self.options
+        rows, options = Rows.joined([*limits, self._rules]), self.options
         free = self.is_linear.copy()
-        free[held] = False
+        free[list(held)] = False
         allowed = self.possible & free[options.site]
         allowed[choice] = True
         sizes = np.bincount(rows.block)
@@ -127,30 +126,35 @@ class Descent:
         ), np.append(choice, number[rows.taken[sizes > 1]])
 
     def descend(
-        self, choice: Ints, effort: Effort, ceiling: float = np.inf, held: Sequence[int] = ()
+        self,
+        choice: Ints,
+        effort: Effort | Solver,
+        ceiling: float = np.inf,
+        held: Sequence[int] = (),
     ) -> Point:
         """The best point on the way. It ends where the rows call for a plan above the ceiling.
 
         The effort goes into each step, and the first leaves the held sites alone.
         """
-        best, seen, price = self.point(choice), {choice.tobytes()}, self.price
-        left = choice[:0]  # options that the last step gave up
+        best, seen, missed = self.point(choice), {choice.tobytes()}, list[Rows]()
         for step in range(STEPS):
-            if (model := self.covering(choice, list(held) if step == 0 else [])) is None:
+            if (limits := self.linearised(choice).rows) is None:
                 break
-            found = self._covered(*model, effort if step < FREE_STEPS else MEND)
-            if found.tobytes() in seen and self.point(choice).strain:
-                model[0].allowed[left] = False  # two plans may each point to the other
-                found = self._covered(*model, MEND)
+            model, start = self._covering([limits, *missed], choice, () if step else held)
             most = ceiling if best.strain else min(ceiling, best.cost)
-            if found.tobytes() in seen or price[found].sum() > most:
+            found = self._covered(model, start, effort if step < FREE_STEPS else MEND)
+            if found.tobytes() in seen or self.price[found].sum() > most:
                 break
-            left, choice = choice[choice != found], found
-            seen.add(choice.tobytes())
+            if step:  # what the last estimate missed stays in, or two plans point to each other
+                missed.append(limits.broken_by(self.options.chosen(choice)))
+            seen.add((choice := found).tobytes())
             best = min(best, self.point(choice))
         return best
 
-    def _covered(self, model: Covering, start: Ints, effort: Effort) -> Ints:
+    def _covered(self, model: Covering, start: Ints, effort: Effort | Solver) -> Ints:
+        if isinstance(effort, Solver):
+            exact = solved_exactly(model, effort)
+            return (start if exact is None else exact)[: len(self.options.today)]
         found, _, entries = model.solved(start, effort, int(self.random.integers(2**31)))
         self.work += (entries + 4 * len(model.row)) / ENTRIES_A_NODE
         return found[: len(self.options.today)]
