@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
+ROUNDING = 1e-12  # of a row's terms
+
 
 class Rows(NamedTuple):
     name: str
@@ -134,7 +136,9 @@ class Program:
                 finite = np.where(endless, 0, least)
                 others = np.bincount(row, finite, len(side))[row] - finite
                 others[np.bincount(row, endless, len(side))[row] > endless] = -np.inf
-                reach = (side[row] - others) / signed
+                # A tiny coefficient would magnify the row's rounding into a false bound.
+                play = ROUNDING * np.bincount(row, abs(finite) + abs(value), len(side))[row]
+                reach = (side[row] + play - others) / signed
                 np.minimum.at(upper, column[signed > 0], reach[signed > 0])
                 np.maximum.at(lower, column[signed < 0], reach[signed < 0])
         return lower, np.maximum(lower, upper)

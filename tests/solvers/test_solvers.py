@@ -73,3 +73,12 @@ def test_users_cutoff_below_the_optimum_proves_no_infeasibility(solver, option):
         plan = chain("pypsa").upgrade.optimize(solver_name=solver, solver_options={option: 1.0})
     assert plan.status != "infeasible"
     assert plan.bound <= 10
+
+
+def test_a_tiny_coefficient_makes_no_false_bound_of_rounding():
+    """0.1 + 0.2 - 0.3 is not zero in floats."""
+    program = Program()
+    columns = program.add_columns([0.1, 0.2, -1.0], [0.1, 0.2, 1.0])
+    program.add("sum", Terms.of(columns[None], np.array([[1, 1, 1e-17]])), 0.3, 0.3)
+    lower, upper = program.implied_bounds()
+    assert (lower[2], upper[2]) == (-1, 1)
