@@ -82,7 +82,7 @@ class Circuit:
         with np.errstate(all="ignore"):
             if (self.free_angle == self.free_magnitude).all() and self.slack_share is None:
                 voltage = self._fixed_point(rows, near)
-            for attempt in ("near", "flat", "loaded")[near is None :]:
+            for attempt in ("near", "idle", "loaded")[near is None :]:
                 for part in self._batches(np.flatnonzero(np.isnan(voltage).any(axis=1))):
                     if near is not None and attempt == "near":
                         start = self._at_set_points(rows[part], near[part])
@@ -271,9 +271,10 @@ class Circuit:
         return voltage.T
 
     def start(self, rows: Ints, loaded: bool) -> Complexes:
-        """Flat magnitudes, and the angles of a DC flow that knows the phase shifts.
+        """The angles of a DC flow that knows the phase shifts, and the load too if `loaded`.
 
-        If `loaded`, it carries the load too, and magnitudes lie between the nearest set points.
+        Magnitudes lie between the nearest set points. From flat ones, the step across a short line
+        at a generator can lead to a solution with huge currents, which no grid runs at.
         """
         grid, v_set = self.grid, self.v_set(rows)
         weight = np.abs(self.admittance[:, 0, 1])
@@ -284,10 +285,8 @@ class Circuit:
         fixed = np.where(self.slack, np.angle(v_set), 0)
         factors = factorise(self._held(laplacian, self.free_angle))
         angle = factors.solve(np.where(self.free_angle, power, fixed).T)
-        magnitude = np.where(self.free_magnitude, 1.0, np.abs(v_set))
-        if loaded:
-            held = np.where(self.free_magnitude, 0, np.nan_to_num(magnitude))
-            magnitude = factorise(self._held(laplacian, self.free_magnitude)).solve(held.T).T
+        held = np.where(self.free_magnitude, 0, np.nan_to_num(np.abs(v_set)))
+        magnitude = factorise(self._held(laplacian, self.free_magnitude)).solve(held.T).T
         return np.where(self.supplied, magnitude * np.exp(1j * angle.T), 0)
 
     def _newton(self, rows: Ints, voltage: Complexes, fixed: Floats | None = None) -> Complexes:
