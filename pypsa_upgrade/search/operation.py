@@ -26,7 +26,7 @@ def operated(problem: Problem, built: Bools, solution: Floats, magnitudes: Magni
         # An option brings its own set point, and today's must stay for the plans without it.
         kept = nodes.pinned | nodes.retuned | ~(solved > 0)
         magnitude = np.where(kept, abs(grid.v_set), solved)
-        low, high = (side[:, 1].T - supply[:, 1] for side in nodes.supply_range(rows))
+        low, high = (side[:, 1].T - supply[:, 1] for side in nodes.supply_range(rows, solution))
         fixed = replace(
             grid,
             power=grid.power - supply[:, 0] - 1j * supply[:, 1],
