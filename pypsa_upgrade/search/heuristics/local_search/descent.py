@@ -18,6 +18,7 @@ from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Solver
 
 STEPS, FREE_STEPS = 10, 4  # the later ones only repair
+NEARLY = 0.05  # a plan with less strain shows which sites are worth a solver's time
 MEND = Effort(rounds=0)
 RULE_WEIGHT = 0.01  # a broken rule strains like a hundredth of a rating, so a repair may pass it
 ENTRIES_A_NODE = 150  # that are read in the time that solving a node takes
@@ -46,6 +47,7 @@ class Descent:
         self.possible[due] = options.spread(rules.least)[due] > 0
         self.is_linear = ~np.isin(np.arange(len(options.today)), self._abrupt_sites())
         self._rules = self._rule_rows()
+        self.promising = np.zeros(len(options.today), bool)  # sites of plans that nearly held
         self.random, self.work = np.random.default_rng(0), 0.0
         self._watched, self._linearising = -1, Linearising(check.study, options, {})
         self._last: tuple[bytes, Linearisation] | None = None
@@ -98,6 +100,7 @@ class Descent:
     def point(self, choice: Ints) -> Point:
         broken = self._rules.values(self.options.chosen(choice))
         strain = self.linearised(choice).strain + broken[broken > 1e-12].sum()
+        self.promising |= (choice != self.options.today) & (strain < NEARLY)
         return Point(strain, float(self.price[choice].sum()), choice)
 
     def _covering(
@@ -153,7 +156,11 @@ class Descent:
 
     def _covered(self, model: Covering, start: Ints, effort: Effort | Solver) -> Ints:
         if isinstance(effort, Solver):
-            exact = solved_exactly(model, effort)
+            promising = np.ones(len(start), bool)
+            promising[: len(self.promising)] = self.promising
+            allowed = model.allowed & promising[model.site]
+            allowed[start] = True
+            exact = solved_exactly(model._replace(allowed=allowed), effort)
             return (start if exact is None else exact)[: len(self.options.today)]
         found, _, entries = model.solved(start, effort, int(self.random.integers(2**31)))
         self.work += (entries + 4 * len(model.row)) / ENTRIES_A_NODE

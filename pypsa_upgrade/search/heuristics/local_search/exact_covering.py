@@ -9,7 +9,7 @@ from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
 GAP, NODES = 2e-3, 50  # the rows are estimates, so a longer search would be wasted
-MOST_ENTRIES = 150_000  # beyond them, the root alone takes HiGHS many seconds
+MOST_ENTRIES = 50_000  # beyond them, the root alone takes HiGHS many seconds
 
 
 def solved_exactly(model: Covering, solver: Solver) -> Ints | None:
