@@ -17,13 +17,14 @@ from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
 from pypsa_upgrade.search.dispatching import Dispatching
 from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
+from pypsa_upgrade.search.heuristics.local_search.covering import Effort
 from pypsa_upgrade.search.heuristics.local_search.descent import Descent
 from pypsa_upgrade.search.pruning import without
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Request, Solver
 
 MOST_ENUMERATED = 300
-ROUNDS = 100  # of ruin and repair, where there are more plans
+EFFORT = Effort(rounds=100)  # where there are more plans
 MOST_CUT_OFF, MOST_NODES = 20, 1000  # in the search for a plan within the rules
 LOST = 1e3  # the strain of a bus without supply
 DIVERGED = 1e6
@@ -92,7 +93,7 @@ def _closest_plan(check: FeasibilityCheck, rules: Rules) -> Bools:
             options, strongest = descent.options, descent.strongest(descent.options.today)
             yield _within(rules, options.built(strongest))
             for start in (options.today, strongest):
-                yield _within(rules, options.built(descent.descend(start, ROUNDS).choice))
+                yield _within(rules, options.built(descent.descend(start, EFFORT).choice))
 
     def better(built: Bools, than: Ranked) -> Ranked:
         """The rules may take a solver, so they are asked last."""
