@@ -19,15 +19,18 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from pypsa_upgrade.errors import UpgradeError, listed
+from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.files.networks import FORMATS, read_network, vet_output, write_network
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.reports import tables
 from pypsa_upgrade.plan.reports.geojson import require_coordinates
+from pypsa_upgrade.plan.reports.sheets import _inert
 from pypsa_upgrade.plan.reports.text import HEADLINES
 from pypsa_upgrade.planning.arguments import DECLARED, UPGRADES, Effort, Requirements, Scope
 from pypsa_upgrade.planning.assumptions import listening
 from pypsa_upgrade.planning.declaration import flag_of
 from pypsa_upgrade.planning.given import read_upgrades
+from pypsa_upgrade.planning.hosting import KINDS
 from pypsa_upgrade.planning.load_cases import with_load_cases
 from pypsa_upgrade.toolboxes import inventory, toolbox_for
 
@@ -38,6 +41,7 @@ REPORTS = {
     ".geojson": Plan.to_geojson,
     ".plan": Plan.save,
 }
+HOSTING_REPORTS = (".csv", ".png", ".svg", ".pdf")
 SHOWN_ROWS = 40
 LONGEST_ERROR = 2000
 
@@ -74,22 +78,33 @@ def _parser() -> argparse.ArgumentParser:
     plan = commands.add_parser("plan", help="find the cheapest upgrades", **style)
     check = commands.add_parser("check", help="list the limits that the grid breaks", **style)
     evaluate = commands.add_parser("evaluate", help="judge and price given upgrades", **style)
-    for command in (plan, check, evaluate):
+    hosting = commands.add_parser("hosting-capacity", help="find how much can connect", **style)
+    for command in (plan, check, evaluate, hosting):
         add = command.add_argument
         add("grid", type=Path, metavar="GRID", help=FORMATS)
         add("--load-cases", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
         add("--encoding", metavar="NAME", help="the code page of CSV files, such as cp1250")
         add("--json", action="store_true", help="print the result as JSON")
+        if command is not check:
+            add(
+                "--candidates", type=Path, metavar="FILE", help="CSV or xlsx; default: those stored"
+            )
     for command in (plan, evaluate):
         add = command.add_argument
-        add("--candidates", type=Path, metavar="FILE", help="CSV or xlsx; default: the grid's own")
         add("--output", type=Path, metavar="OUT", help="where to write the upgraded network")
         add("--period", type=int, metavar="YEAR", help="write only what is due by then to OUT")
         add("--closest", action="store_true", help="write OUT even if the plan does not hold")
         kinds = f"{', '.join(REPORTS)}; may be repeated"
         add("--report", type=Path, action="append", default=[], metavar="FILE", help=kinds)
     evaluate.add_argument("--upgrades", nargs="*", required=True, metavar="UPGRADE", help=UPGRADES)
+    add = hosting.add_argument
+    add("--buses", nargs="+", metavar="BUS", help="default: all")
+    add("--kind", choices=list(KINDS), default="generation", help="what is to connect")
+    add("--upgrades", nargs="+", metavar="UPGRADE", help=f"also after {UPGRADES}")
+    kinds = f"a table or a map: {', '.join(HOSTING_REPORTS)}; may be repeated"
+    add("--report", type=Path, action="append", default=[], metavar="FILE", help=kinds)
     for command, run, taken in (
+        (hosting, _hosting, fields(Requirements)),
         (plan, _plan, DECLARED.values()),
         (check, _check, fields(Requirements)),
         (evaluate, _plan, fields(Scope) + fields(Effort)),
@@ -190,9 +205,31 @@ def _check(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
     return Exit.VIOLATIONS, text, {"status": "violations", "violations": broken}
 
 
-def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
+def _hosting(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
     network = read_network(arguments.grid)
-    _vet_outputs(network, arguments)
+    _vet_reports(arguments, HOSTING_REPORTS)
+    _add_candidates(network, arguments)
+    network, given = _call(network, arguments)
+    upgrades = given.pop("upgrades", None)
+    found = [
+        network.upgrade.hosting_capacity(arguments.buses, arguments.kind, upgrades=own, **given)
+        for own in [None, upgrades][: 1 + (upgrades is not None)]
+    ]
+    table = found[-1].reset_index()
+    if upgrades is not None:
+        table.insert(1, "mw_before", found[0].mw.to_numpy())
+    for path in arguments.report:
+        with replacing(path) as draft:
+            if path.suffix.lower() == ".csv":
+                table.map(_inert).to_csv(draft, index=False, encoding="utf-8-sig")
+            else:
+                figure = network.upgrade.plot_hosting_capacity(*found)
+                figure.savefig(draft, format=path.suffix.lower()[1:], dpi=150)
+    shown = table.loc[:, table.ne("").any()].to_string(index=False, float_format="{:.4g}".format)
+    return Exit.HOLDS, shown, {"status": "done", "buses": table}
+
+
+def _add_candidates(network: Any, arguments: argparse.Namespace) -> None:
     if arguments.candidates:
         if rules := len(network.upgrade.rules):
             raise UpgradeError(
@@ -201,7 +238,13 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
         network.upgrade.add_candidates(
             arguments.candidates, replace=True, encoding=arguments.encoding
         )
-    elif network.upgrade.candidates.empty:
+
+
+def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
+    network = read_network(arguments.grid)
+    _vet_outputs(network, arguments)
+    _add_candidates(network, arguments)
+    if network.upgrade.candidates.empty:
         raise UpgradeError("The grid has no stored candidates: give --candidates FILE")
     planned, given = _call(network, arguments)
     _vet_period(arguments, given.get("periods") or getattr(planned, "periods", ()))
@@ -235,17 +278,24 @@ def _vet_outputs(network: Any, arguments: argparse.Namespace) -> None:
         vet_output(network, arguments.output)
     elif arguments.closest:
         raise UpgradeError("--closest says what --output writes, so it needs --output")
-    files = [arguments.candidates, arguments.load_cases, *getattr(arguments, "unlike", ())]
-    inputs = [Path(own).resolve() for own in files + getattr(arguments, "upgrades", []) if own]
+    _vet_reports(arguments, REPORTS)
     for path in arguments.report:
-        if path.suffix.lower() not in REPORTS:
-            raise UpgradeError(f"Cannot write {path}: a report ends in one of {', '.join(REPORTS)}")
+        if path.suffix.lower() == ".geojson":
+            require_coordinates(toolbox_for(network).coordinates(), path)
+
+
+def _vet_reports(arguments: argparse.Namespace, kinds: Collection[str]) -> None:
+    named = (getattr(arguments, name, None) for name in ("start", "unlike", "upgrades"))
+    others = [own for words in named for own in words or ()]
+    files = filter(None, (arguments.candidates, arguments.load_cases, *others))
+    inputs = [Path(own).resolve() for own in files]
+    for path in arguments.report:
+        if path.suffix.lower() not in kinds:
+            raise UpgradeError(f"Cannot write {path}: a report ends in one of {', '.join(kinds)}")
         if not path.resolve().parent.is_dir():
             raise UpgradeError(f"Cannot write {path}: the folder {path.parent} does not exist")
         if path.resolve() in inputs:
             raise UpgradeError(f"Cannot write {path}: it is an input")
-        if path.suffix.lower() == ".geojson":
-            require_coordinates(toolbox_for(network).coordinates(), path)
 
 
 def _vet_period(arguments: argparse.Namespace, years: Collection[int]) -> None:
@@ -266,4 +316,5 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, float):
         return value if math.isfinite(value) else None
+    value = None if value is pd.NA else value
     return value if value is None or isinstance(value, int | str) else str(value)

@@ -222,3 +222,16 @@ def test_given_plans(capsys, suffix):
     words = ["evaluate", *grid.split(), "--load-cases", "cases.csv", "--json", "--upgrades"]
     assert main([*words, "l1 x2@2040"]) == 0
     assert json.loads(capsys.readouterr().out)["upgrades"][0]["period"] == 2040
+
+
+def test_hosting_capacity(capsys):
+    words = f"hosting-capacity {saved('grid.nc', (3.0, 3.0))} --kind load --candidates prices.csv"
+    Path("mine.csv").write_text("label\nl1 x2\n")
+    code, result = run(capsys, f"{words} --upgrades mine.csv --report map.png --report mw.csv")
+    slack, near, _ = result["buses"]
+    assert (code, slack["mw"], near["limit"], near["name"]) == (0, None, "loading", "l1")
+    assert [near["mw_before"], near["mw"]] == pytest.approx([4, 14], abs=0.4)
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("mw.csv").read_text("utf-8-sig").startswith("bus,mw_before,mw,limit")
+    assert main([*words.split(), "--buses", "b2"]) == 0
+    assert capsys.readouterr().out.splitlines()[1].split()[0] == "b2"

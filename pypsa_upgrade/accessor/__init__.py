@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import linopy
 import pandas as pd
@@ -24,10 +24,14 @@ from pypsa_upgrade.planning.checking import broken_today
 from pypsa_upgrade.planning.closest import as_if_sound
 from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.given import built_by
+from pypsa_upgrade.planning.hosting import hosting_figure, hosting_table
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.qcqp.standard_form import StandardForm
 from pypsa_upgrade.toolboxes import toolbox_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 logger = logging.getLogger(__name__)
 
@@ -98,6 +102,72 @@ class UpgradeAccessor(OfferMethods):
         0  feeder  loading  124.0
         """
         return broken_today(self._toolbox, Scope.among(locals()))
+
+    @documented
+    def hosting_capacity(
+        self,
+        buses: Any = None,
+        kind: Literal["generation", "load"] = "generation",
+        snapshots: Any = None,
+        *,
+        flow_limit: Literal["current", "apparent"] = "current",
+        run_control: bool | None = None,
+        outages: Outages = None,
+        outage_loading_percent: float | None = None,
+        outage_voltage_band: Band = None,
+        outage_snapshots: Any = None,
+        resupply: bool = False,
+        periods: Periods = None,
+        upgrades: Any = None,
+    ) -> pd.DataFrame:
+        """Find the most that can connect at each bus alone, with all smaller amounts holding too.
+
+        Parameters
+        ----------
+        buses : labels, optional
+            All by default.
+        kind : {"generation", "load"}, default "generation"
+            What is added, at unity power factor and in every snapshot.
+        {arguments}
+        upgrades : labels, dict or Plan, optional
+            As in `evaluate`: the capacities once these are built, each from its year on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a bus, with `mw`. `limit`, `component`, `name`, `snapshot` and `outage` say what
+            stops it. They are blank where `mw` is infinite, as at a slack.
+
+        Examples
+        --------
+        >>> table = n.upgrade.hosting_capacity("town", "load", upgrades=plan)
+        >>> table[["mw", "limit", "name"]].round(1).to_dict("index")
+        {'town': {'mw': 7.5, 'limit': 'loading', 'name': 'feeder'}}
+        """
+        return hosting_table(self._toolbox, Scope.among(locals()), buses, kind, upgrades)
+
+    def plot_hosting_capacity(
+        self, before: pd.DataFrame, after: pd.DataFrame | None = None
+    ) -> "Figure":
+        """Draw hosting capacities on a map of the network as it stands.
+
+        Parameters
+        ----------
+        before : pandas.DataFrame
+            A table of `hosting_capacity`.
+        after : pandas.DataFrame, optional
+            Another, which is drawn beside it on the same scale.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> tables = [n.upgrade.hosting_capacity(upgrades=given) for given in (None, plan)]
+        >>> n.upgrade.plot_hosting_capacity(*tables).savefig("hosting.png")
+        """
+        return hosting_figure(self._toolbox, before, after)
 
     @recorded
     @documented

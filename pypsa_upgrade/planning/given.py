@@ -1,6 +1,7 @@
 """Upgrades that a user names: as a plan, as labels, as labels with years, or in a file."""
 
 from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,10 @@ def read_upgrades(path: Path, encoding: str | None = None) -> Plan | dict[str, A
     """A saved plan, or a table with a column `label` and perhaps one for the `period`."""
     if path.suffix.lower() == ".plan":
         return Plan.load(path)
+    with suppress(OSError, LookupError, ValueError):  # `read_table` says what is wrong
+        heading, *lines = path.read_text(encoding or "utf-8-sig").splitlines()
+        if heading.strip().lower() == "label":  # with one column, there is no delimiter to find
+            return dict.fromkeys(line.strip().strip('"') for line in lines if line.strip())
     table = read_table(path, ["label"], {PERIOD}, ["label"], encoding)
     problems = [f"row {row}: its label is missing" for row in table.index[table.label.isna()]]
     again = table.label[table.label.duplicated()].dropna()

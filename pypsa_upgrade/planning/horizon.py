@@ -116,7 +116,7 @@ class Periods(Horizon):
         self.offers = toolbox.built_in(self.year, repeated)
         labels: list[Dated] = []
         self._grids: dict[int, list[Grid]] = {}
-        with _each_warning_once():
+        with each_warning_once():
             readings = {year: self._read(toolbox, year) for year in self.periods}
         for year, (grids, own) in readings.items():
             self._grids[year] = [self._placed(grid, year, len(labels)) for grid in grids]
@@ -236,7 +236,7 @@ def _dated(given: Any, snapshots: list[Dated]) -> Any:
 
 
 @contextmanager
-def _each_warning_once() -> Iterator[None]:
+def each_warning_once() -> Iterator[None]:
     """Most of what a reading says about the network is the same in every period."""
     thread, said, package = threading.get_ident(), set(), __name__.partition(".")[0]
     names = [name for name in list(logging.root.manager.loggerDict) if name.startswith(package)]
