@@ -1,6 +1,7 @@
 """Small studies with each kind of controller, against enumeration in runpp(run_control=True)."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from controlled_grids import (
     KINDS,
@@ -18,7 +19,7 @@ from controlled_grids import (
     users_own,
 )
 from grids import table
-from judges import all_plans, written
+from judges import all_plans, assert_optimum, written
 
 from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.search import strategy
@@ -153,3 +154,20 @@ def test_local_search_swaps_several_upgrades_at_once(pp):
     with strategy.only(start, descend):
         plan = net.upgrade.optimize(snapshots, run_control=True)
     assert plan.cost == cheapest(study) < candidates.cost[dearest].sum()
+
+
+@pytest.mark.parametrize(
+    ("kind", "row", "blank"),
+    [
+        (q_of_v, ("sgen", 0, 1.0, {"scaling": 0.5}), "curve_style"),
+        (stepped_shunt, ("shunt", 0, 1.0, {"in_service": False}), "step_dependency_table"),
+        (discrete, ("trafo", 0, 1.0, {"parallel": 2}), "tap_at_star_point"),
+    ],
+)
+def test_a_controlled_element_with_an_option_may_have_blank_cells(pp, kind, row, blank):
+    net, snapshots = station(kind, np.random.default_rng(1))
+    net[row[0]][blank] = pd.array([pd.NA] * len(net[row[0]]), "boolean")
+    net.upgrade.add_candidates(table(row))
+    plan = net.upgrade.optimize(snapshots, run_control=True)
+    net[row[0]][blank] = False
+    assert_optimum(plan, cheapest((net, table(row), snapshots)))

@@ -22,7 +22,7 @@ def _kind(row: pd.Series) -> str:
 def unlike_a_ratio(row: pd.Series, discrete: bool) -> str:
     """Why the tap is more than an ideal ratio between two stops; empty if it is not."""
     *needed, degree = _numbers(row)
-    flags = row.reindex(["tap_dependency_table", "tap_at_star_point"]).eq(True)
+    flags = row.reindex(["tap_dependency_table", "tap_at_star_point"]).isin([True])
     kind, blank = _kind(row), np.isnan(needed)
     causes = {
         "which has a tap table": flags.tap_dependency_table,

@@ -15,6 +15,7 @@ from pypsa_upgrade.physics.control.shunts import SteppedShunt
 from pypsa_upgrade.physics.control.taps import Compounding, ContinuousTap, DiscreteTap, TapLaw
 from pypsa_upgrade.physics.grid import TODAY, Element, Grid
 from pypsa_upgrade.physics.states import Gate
+from pypsa_upgrade.toolboxes.editing import same
 from pypsa_upgrade.toolboxes.pandapower import memory, options
 from pypsa_upgrade.toolboxes.pandapower.control.changers import WINDINGS, changer_of, unlike_a_ratio
 from pypsa_upgrade.toolboxes.pandapower.control.running import acting
@@ -93,9 +94,9 @@ class Reader:
 
     def _changed(self, element: Element) -> set[str]:
         """The columns that some option of this element changes."""
-        rows, today = self._options(element), self.net[element.component].loc[element.name]
-        same = rows.eq(today.reindex(rows.columns)) | (rows.isna() & today.isna())
-        return set(same.columns[~same.all()])
+        rows = self._options(element)
+        today = self.net[element.component].reindex([element.name] * len(rows), columns=[*rows])
+        return {column for column in rows if not same(rows[column], today[column]).all()}
 
     def _node(self, bus: Any) -> Any:
         return self.grid.node_of[self.net.bus.index.get_indexer(np.atleast_1d(bus))]
@@ -184,7 +185,8 @@ class Reader:
             return
         self._require(own.check_step_bounds, "ignores its end stops")
         self._require(own.step_min == 0, "stops short of step 0")
-        self._require(row.get("step_dependency_table") not in (True,), "follows a table of steps")
+        tabled = row.reindex(["step_dependency_table"]).isin([True]).any()
+        self._require(not tabled, "follows a table of steps")
         self._require(row.step % 1 == own.increment % 1 == 0, "takes part steps")
         simple = self._changed(element) <= {"in_service"} and ALWAYS in (gate, built)
         self._require(simple, f"steps {element}, which has options")
