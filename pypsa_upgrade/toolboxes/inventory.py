@@ -1,15 +1,14 @@
 """The elements of a network as people know them: name, place, voltage and length."""
 
-import json
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyproj
-import shapely
 
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
+from pypsa_upgrade.toolboxes.geometry import route_of
 
 BUSES = ("bus", "Bus")
 LINES = ("line", "Line")
@@ -97,8 +96,9 @@ def _described(component: str, table: pd.DataFrame, bus: str) -> pd.DataFrame:
         hosts = np.array(list(map(key, table.et.map(SWITCHED), table.element.tolist())))
         columns["bus1"] = np.where(table.et == "b", hosts, "")
         columns["host"] = np.where(table.et == "b", "", hosts)
-    for geometry in table.columns.intersection(["geo", "geometry"] if component in LINES else []):
-        columns["route"] = [_route(value) for value in table[geometry]]
+    for geometry in table.columns.intersection(["geo", "geometry"]):
+        if component in (*LINES, "bus") and any(routes := list(map(route_of, table[geometry]))):
+            columns["route"] = routes
     return pd.DataFrame(columns, [key(component, label) for label in table.index.tolist()])
 
 
@@ -130,16 +130,3 @@ def _add_controlled(found: pd.DataFrame, table: pd.DataFrame, known: Mapping[str
         where = f" of {known.get(hosts[-1], hosts[-1])}{more}" if labels else f" ({at})"
         texts.append(known.get(at) or own.get("name") or type(controller).__name__ + where)
     found["host"], found["title"] = hosts, list(map(str, texts))
-
-
-def _route(geometry: Any) -> list[list[float]] | None:
-    """From GeoJSON or well-known text. Without one, a line is drawn straight."""
-    if isinstance(geometry, Mapping):
-        geometry = json.dumps(geometry)
-    if isinstance(geometry, str):
-        read = shapely.from_geojson if geometry.lstrip().startswith("{") else shapely.from_wkt
-        geometry = read(geometry, on_invalid="ignore")
-    if not isinstance(geometry, shapely.LineString) or geometry.is_empty:
-        return None
-    points = shapely.get_coordinates(geometry)
-    return points.tolist() if np.isfinite(points).all() else None

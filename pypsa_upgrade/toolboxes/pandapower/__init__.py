@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import json
 import logging
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, Self
@@ -16,6 +15,7 @@ from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.editing import assign
+from pypsa_upgrade.toolboxes.geometry import place_of
 from pypsa_upgrade.toolboxes.line_types import line_type_suits
 from pypsa_upgrade.toolboxes.marks import is_stored
 from pypsa_upgrade.toolboxes.pandapower import (
@@ -238,7 +238,7 @@ class Pandapower(Toolbox):
 
     def coordinates(self) -> pd.DataFrame:
         table = self.network.bus
-        points = [_point(geo) for geo in table.get("geo", [None] * len(table))]
+        points = [place_of(geo) for geo in table.get("geo", [None] * len(table))]
         return pd.DataFrame(points, table.index, ["x", "y"], dtype=float)
 
 
@@ -247,11 +247,3 @@ def _with_tap_tables(rows: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
         rows = rows.reindex(columns=rows.columns.union([taps.TABLE_ID], sort=False))
         assign(rows, ids.index, taps.TABLE_ID, ids)
     return rows
-
-
-def _point(geo: Any) -> tuple[float, float]:
-    try:
-        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
-        return float(x), float(y)
-    except (TypeError, ValueError, KeyError):
-        return np.nan, np.nan

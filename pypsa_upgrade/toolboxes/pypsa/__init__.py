@@ -20,6 +20,7 @@ from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.editing import edited
+from pypsa_upgrade.toolboxes.geometry import without_default_places
 from pypsa_upgrade.toolboxes.line_types import line_type_suits
 from pypsa_upgrade.toolboxes.marks import IDENTITY, is_stored
 from pypsa_upgrade.toolboxes.pypsa import (
@@ -306,7 +307,7 @@ class PyPSA(Toolbox):
 
     def coordinates(self) -> pd.DataFrame:
         places = self.table("Bus").loc[reader.electrical_buses(self.network), ["x", "y"]]
-        return places if places.to_numpy().any() else places * np.nan
+        return without_default_places(places)
 
 
 def _refuse_weightings(weightings: Any) -> None:
