@@ -101,6 +101,9 @@ class OfferMethods:
         detour: float | None = None,
         regulated: Mapping[str, Price] | None = None,
         capacitors: Mapping[float, Price] | None = None,
+        beside: Mapping[str, Price] | None = None,
+        stations: Mapping[str, Price] | None = None,
+        extendable: bool = False,
     ) -> pd.DataFrame:
         """Make a table of the usual offers from prices. Nothing is stored or changed.
 
@@ -117,7 +120,7 @@ class OfferMethods:
         circuits : iterable of int, default (1, 2)
             The numbers of circuits to offer. Circuits that stay are not paid for.
         trench : price, default 0
-            Per km of a line or new feeder, paid once however many circuits are laid.
+            Per km of any line that is offered, paid once however many circuits are laid.
         switching : price, optional
             For opening or closing a line or a coupler. Plan with `radial=True`.
         feeders : mapping of str to price, optional
@@ -135,6 +138,15 @@ class OfferMethods:
         capacitors : mapping of float to price, optional
             The price of a bank of so many Mvar, at each empty shunt; see `add_idle_elements`.
             A negative size is a reactor.
+        beside : mapping of str to price, optional
+            Each line type's price per km, as one new cable beside a closed line that stays.
+        stations : mapping of str to price, optional
+            For new secondary stations at `feeder_points` of each feeder: each transformer type's
+            price for a whole station, and each line type's price per km for its connection. A
+            station requires opening the feeder. Plan with `radial=True`.
+        extendable : bool, default False
+            PyPSA: whole circuits for the extendable lines and transformers, at their
+            `capital_cost`, within `s_nom_min` and `s_nom_max`.
 
         Returns
         -------

@@ -16,6 +16,7 @@ from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.editing import ENDS
 from pypsa_upgrade.toolboxes.marks import IDENTITY, mark
+from pypsa_upgrade.toolboxes.new_buses import is_new_bus
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ def followed(stored: Stored, toolbox: Toolbox) -> pd.DataFrame:
     ends = candidates.drop(columns=stored.notes).filter(ENDS).dropna(axis=1, how="all")
     if len(ends.columns):  # a new branch keeps its name, and follows its buses
         buses = _labels(stored, toolbox, toolbox.bus)
+        buses |= {end: end for end in ends.to_numpy(object).ravel() if is_new_bus(end)}
         moved = pd.DataFrame({c: list(map(buses.get, ends[c])) for c in ends}, ends.index)
         whole = (moved.notna() == ends.notna()).all(axis=1) & ends.notna().any(axis=1)
         kept = zip(candidates["name"].tolist(), names, whole, strict=True)

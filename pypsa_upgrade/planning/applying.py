@@ -13,7 +13,8 @@ from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Subject
 from pypsa_upgrade.planning.schedule import Schedule
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
-from pypsa_upgrade.toolboxes.editing import same
+from pypsa_upgrade.toolboxes.editing import ENDS, same
+from pypsa_upgrade.toolboxes.new_buses import named_in
 
 logger = logging.getLogger(__name__)
 
@@ -25,10 +26,18 @@ def upgraded_data(toolbox: Toolbox, upgrades: pd.DataFrame, tables: Tables) -> T
     data, found = toolbox.electrical(tables) if tables else {}, {}
     for component, table in tables.items():
         names = upgrades["name"][upgrades.component == component].tolist()
+        if component == toolbox.bus:
+            names = [bus.name for bus in named_in(upgrades, toolbox.line).values()]
         rows = data.get(component, table[toolbox.ends(component)])
-        found[component] = rows.loc[_labels(toolbox, tables, component, names)].set_axis(names)
+        rows = rows.loc[_labels(toolbox, tables, component, names)].set_axis(names)
+        # The label that a new bus gets depends on what else is built by then.
+        ends, old = rows.filter(toolbox.ends(component)), toolbox.table(toolbox.bus).index
+        found[component] = (
+            rows.assign(**ends.where(ends.isin(old))) if toolbox.bus in tables else rows
+        )
     if "shunt" in tables:  # pandapower's are compared as the sum at each bus
-        found[toolbox.bus] = data[toolbox.bus].loc[found["shunt"].bus.unique()]
+        changed = data[toolbox.bus].loc[found["shunt"].bus.unique()]
+        found[toolbox.bus] = pd.concat([changed, found.get(toolbox.bus)])
     return found
 
 
@@ -52,7 +61,7 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
     left = (stage <= schedule.target) & ~(is_branch & (stage <= matching[0]))
     upgrades = checked_again(schedule.upgrades[left], toolbox)
     due = unbuilt(toolbox, upgrades) | (is_branch & (stage > matching[-1]))[left]
-    tables = toolbox.upgraded_tables(upgrades[due])
+    tables = toolbox.built_tables(upgrades[due])
     refuse(WRONG_NETWORK, differences(toolbox, tables, states[max(matching[-1], schedule.target)]))
     if (stage <= schedule.target).any() and not tables:
         logger.info("The plan's upgrades are already built.")
@@ -62,7 +71,7 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
         tables |= toolbox.view(tables).dispatched(
             {k: rows(f) for k, f in plan.dispatch.items()}, plan.capacities
         )
-        tables |= toolbox.seeded(rows(plan.voltages_after), rows(plan.angles_after))
+        tables |= toolbox.view(tables).seeded(rows(plan.voltages_after), rows(plan.angles_after))
     elif tables:  # results of the old grid are outdated without a dispatch too
         tables |= toolbox.view(tables).dispatched({}, plan.capacities[:0])
     toolbox.replace_tables(tables)
@@ -109,10 +118,14 @@ def differences(toolbox: Toolbox, tables: Tables, expected: Tables) -> Iterator[
             here = here.join(rows.reindex(columns=native).astype(float))
         if len(missing := planned.index.difference(here.index, sort=False)):
             yield f"this one has no {component} {listed(missing)}"
-        if len(extra := here.index.difference(planned.index, sort=False)):
+        extra = here.index.difference(planned.index, sort=False)
+        if component == "switch":  # a closed one at a branch changes nothing, as a new line's
+            extra = extra[((here.et == "b") | (here.closed == 0))[extra]]
+        if len(extra):
             yield f"the plan knows no {component} {listed(extra)}"
         shared = planned.index.intersection(here.index)
         planned, here = planned.loc[shared], here.loc[shared]
         for column in planned:
-            if not (equal := same(planned[column], here[column])).all():
+            any_bus = planned[column].isna().to_numpy() & (column in ENDS)
+            if not (equal := same(planned[column], here[column]) | any_bus).all():
                 yield f"{column} differs at {component} {listed(shared[~equal])}"

@@ -18,6 +18,7 @@ from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.search.pruning import explained
 from pypsa_upgrade.toolboxes import inventory
 from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.new_buses import named_in
 
 
 class Verdict(NamedTuple):
@@ -49,13 +50,14 @@ def assemble(
             after_period[year] = applying.upgraded_data(toolbox, candidates[built & due], own)
     unbuilt = _elements(candidates[toolbox.is_new(candidates)]) - _elements(upgrades)
     elements = inventory.inventory(toolbox, candidates[shown])
+    buses = _buses(toolbox, study, candidates, shown)
     rules = store.load(toolbox).rules
     subject = Subject(
         toolbox.name,
         str(toolbox.network.name or ""),
         planning.before,
         applying.upgraded_data(toolbox, upgrades, tables),
-        results.bus_layout(study, toolbox.coordinates()),
+        buses,
         results.branch_layout(study, shown),
         list(notes.columns),
         elements,
@@ -74,9 +76,9 @@ def assemble(
         reasons=results.reason_table(study, built, reasons, inventory.titles(elements), rules),
         violations=violations,
         closest=candidates[shown & ~built].join(notes),
-        voltages_before=before.voltages,
-        voltages_after=after.voltages,
-        angles_after=after.angles,
+        voltages_before=before.voltages[buses.index.tolist()],
+        voltages_after=after.voltages[buses.index.tolist()],
+        angles_after=after.angles[buses.index.tolist()],
         loadings_before=before.loadings,
         loadings_after=after.loadings,
         dispatch=dispatch,
@@ -85,6 +87,19 @@ def assemble(
         capacities=pd.DataFrame(capacities, columns=["component", "name", "attribute", "value"]),
         _subject=subject,
     )
+
+
+def _buses(toolbox: Toolbox, study: Study, candidates: pd.DataFrame, shown: Bools) -> pd.DataFrame:
+    """Today's, and the new ones of the shown plan."""
+    places = toolbox.coordinates()
+    if not (offered := named_in(candidates, toolbox.line)):
+        return results.bus_layout(study, places)
+    new = places.reindex([bus.at for bus in offered.values()])
+    new = new.set_axis([bus.name for bus in offered.values()])
+    layout = results.bus_layout(study, pd.concat([places, new]))
+    unbuilt = offered.keys() - named_in(candidates[shown], toolbox.line).keys()
+    layout = layout.drop([offered[end].name for end in unbuilt])
+    return layout.set_axis(pd.Index(layout.index.tolist()))
 
 
 def _elements(options: pd.DataFrame) -> set[Element]:

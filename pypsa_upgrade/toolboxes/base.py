@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
 from pypsa_upgrade.toolboxes.confirmation import OwnPowerFlow
-from pypsa_upgrade.toolboxes.editing import appended, assign
+from pypsa_upgrade.toolboxes.editing import ENDS, appended, assign
 from pypsa_upgrade.toolboxes.equipment import Equipment
-from pypsa_upgrade.toolboxes.marks import with_marks
+from pypsa_upgrade.toolboxes.marks import MARKS, with_marks
+from pypsa_upgrade.toolboxes.new_buses import named_in
 from pypsa_upgrade.toolboxes.spellings import component_among
 
 logger = logging.getLogger(__name__)
@@ -145,6 +147,14 @@ class Toolbox(ABC):
     def suits(self, component: str, type_name: str) -> pd.Series:
         """For each branch, whether the type is made for its voltage."""
 
+    def extendable(self) -> Tables:
+        """The branches that a linear study may extend, by component.
+
+        The columns are today's mva and circuits, circuit_mva, the least, most and planned MVA,
+        and the price of one.
+        """
+        raise UpgradeError(f"{self.name} has no extendable branches; give the prices of types")
+
     @abstractmethod
     def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
         """Each option's element as a full table row: both what is planned and what is written."""
@@ -158,6 +168,10 @@ class Toolbox(ABC):
     @abstractmethod
     def idle_rows(self, component: str, names: list[Hashable]) -> pd.DataFrame:
         """A row for each new branch, by its index label, that its options then fill in."""
+
+    @abstractmethod
+    def bus_rows(self, like: pd.DataFrame, names: list[str], places: pd.DataFrame) -> pd.DataFrame:
+        """From copies of other buses' rows, those of new ones by their index labels."""
 
     @abstractmethod
     def lacking(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
@@ -278,7 +292,8 @@ class Toolbox(ABC):
         """A view that has them out of service, and the candidates as options of its elements."""
         if not (new := self.is_new(candidates)).any():
             return self, candidates
-        tables, names = {}, candidates["name"].astype(object)
+        tables, candidates = self._with_new_buses(candidates)
+        names = candidates["name"].astype(object)
         for component in candidates.component[new].unique():
             own = candidates[new & (candidates.component == component)]
             sites = own.drop_duplicates("name")
@@ -294,6 +309,31 @@ class Toolbox(ABC):
         }
         return self.view(tables), candidates.assign(**built)
 
+    def _with_new_buses(self, candidates: pd.DataFrame) -> tuple[Tables, pd.DataFrame]:
+        """Each is like the bus that its line comes from, and stands where its transformer does."""
+        if not (new := named_in(candidates, self.line)):
+            return {}, candidates
+        table, buses = self.table(self.bus), list(new.values())
+        rows = table.loc[[bus.model for bus in buses]]
+        places = self.coordinates().reindex([bus.at for bus in buses])
+        rows = self.bus_rows(rows.assign(**MARKS), [bus.name for bus in buses], places)
+        labels = dict(zip(new, rows.index.tolist(), strict=True))
+        ends = {
+            column: pd.Series([labels.get(end, end) for end in own], own.index, object)
+            for column, own in candidates.filter(ENDS).items()
+        }
+        return {self.bus: appended(table, rows)}, candidates.assign(**ends)
+
+    def added(self, tables: Tables) -> dict[str, pd.Index]:
+        """The labels of the branches that these tables have, and the network lacks."""
+        own = (c for c in self.branches if c in tables)
+        labels = {c: tables[c].index.difference(self.table(c).index) for c in own}
+        return {component: new for component, new in labels.items() if len(new)}
+
+    def built_tables(self, upgrades: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        """As `upgraded_tables`, with all else that a new branch has in a planner's network."""
+        return self.upgraded_tables(upgrades)
+
     def rebuilt_all(self, candidates: pd.DataFrame) -> Tables:
         """For each component that has options."""
         return {
@@ -305,6 +345,8 @@ class Toolbox(ABC):
     def upgraded_tables(self, upgrades: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         """New tables with these upgrades built."""
         tables, (view, upgrades) = {}, self.with_new_branches(upgrades)
+        if len(view.table(self.bus)) > len(self.table(self.bus)):
+            tables[self.bus] = view.table(self.bus)
         for component, rows in view.rebuilt_all(upgrades).items():
             table = tables[component] = view.with_marks(component)
             own = upgrades.loc[rows.index]

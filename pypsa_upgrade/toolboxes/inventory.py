@@ -9,6 +9,7 @@ import pyproj
 
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.geometry import route_of
+from pypsa_upgrade.toolboxes.new_buses import name_of, named_in
 
 BUSES = ("bus", "Bus")
 LINES = ("line", "Line")
@@ -37,10 +38,15 @@ def keys(rows: pd.DataFrame) -> list[str]:
 
 
 def inventory(toolbox: Toolbox, upgrades: pd.DataFrame) -> Tables:
-    """A table for each component, with the branches that these upgrades would create."""
+    """A table for each component, with the branches and buses that these upgrades would create."""
     present = set(toolbox.components)
     tables = {c: toolbox.table(c) for c in COMPONENTS if c in present}
     found = described(tables)
+    if buses := named_in(upgrades, toolbox.line).values():
+        rows = tables[toolbox.bus].loc[[bus.model for bus in buses]]
+        rows = rows.filter([*NUMBERS, *STATES]).set_axis([bus.name for bus in buses])
+        added = _described(toolbox.bus, rows, toolbox.bus)
+        found[toolbox.bus] = pd.concat([found[toolbox.bus], added])
     for component, rows in upgrades[upgrades.component.isin(BRANCHES)].groupby("component"):
         new = rows[~rows["name"].isin(tables[component].index)].drop_duplicates("name")
         if len(new):
@@ -81,7 +87,7 @@ def _described(component: str, table: pd.DataFrame, bus: str) -> pd.DataFrame:
         columns["title"] = own
     if component not in BUSES:
         for at, end in enumerate(end for end in ENDS if end in table):
-            columns[f"bus{at}"] = [key(bus, label) for label in table[end].tolist()]
+            columns[f"bus{at}"] = [key(bus, name_of(label)) for label in table[end].tolist()]
     for native, column in NUMBERS.items():
         if native in table and component in (BUSES if column == "kv" else LINES):
             columns[column] = table[native].to_numpy(float, na_value=np.nan)

@@ -10,6 +10,7 @@ import pandas as pd
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.devices import with_devices
+from pypsa_upgrade.toolboxes.new_buses import named_in
 
 Reading = tuple[list[Grid], pd.Index]
 
@@ -35,7 +36,7 @@ def read_all(
     grids = with_devices(view, grids, options, free, whole)
     if free:
         grids = [replace(grid, power_without_units=grid.power) for grid in grids]
-    names = renamed(options, candidates)
+    names = renamed(options, candidates) | new_bus_names(toolbox, view, candidates)
     return [_keeping_supply(_named(grid, names), toolbox.bus) for grid in grids], labels
 
 
@@ -45,8 +46,15 @@ def renamed(before: pd.DataFrame, after: pd.DataFrame) -> dict[Element, Element]
     return {Element(c, old): Element(c, new) for c, old, new in sites if old != new}
 
 
+def new_bus_names(toolbox: Toolbox, view: Toolbox, options: pd.DataFrame) -> dict[Element, Element]:
+    """Likewise, from the labels that these options' new buses have in their view."""
+    labels = view.table(view.bus).index[len(toolbox.table(view.bus)) :].tolist()
+    pairs = zip(labels, named_in(options, view.line).values(), strict=True)
+    return {Element(view.bus, label): Element(view.bus, bus.name) for label, bus in pairs}
+
+
 def _named(grid: Grid, names: dict[Element, Element]) -> Grid:
-    """Until it is built, a new branch goes by the name in its candidates."""
+    """Until it is built, a new branch or bus goes by the name in its candidates."""
     buses, branches = ([names.get(e, e) for e in own] for own in (grid.buses, grid.branches))
     return replace(grid, buses=buses, branches=branches)
 

@@ -2,7 +2,15 @@
 
 import pandas as pd
 
-from pypsa_upgrade.candidates.catalogue import control, copper, feeders, switching
+from pypsa_upgrade.candidates.catalogue import (
+    beside,
+    control,
+    copper,
+    extendable,
+    feeders,
+    stations,
+    switching,
+)
 from pypsa_upgrade.candidates.catalogue.offer import Offer
 from pypsa_upgrade.candidates.catalogue.prices import Prices
 from pypsa_upgrade.candidates.ties import OR, REQUIRES
@@ -19,11 +27,14 @@ def catalogue(toolbox: Toolbox, prices: Prices) -> pd.DataFrame:
     offers = [
         *branches,
         *switching.offers(toolbox, prices, branches),
+        *beside.offers(toolbox, prices),
+        *extendable.offers(toolbox, prices),
         *feeders.offers(toolbox, prices),
+        *stations.offers(toolbox, prices),
         *control.regulated_transformers(toolbox, prices),
         *control.capacitors(toolbox, prices),
     ]
-    # Switching and a new feeder may both offer to open a line.
+    # Switching, a new feeder and a station may all offer to open a line.
     table = fitted_in(_table({offer.label: offer for offer in offers}, toolbox), toolbox)
     return table.drop(columns=[c for c in table if c not in KEYS and table[c].isna().all()])
 

@@ -1,7 +1,7 @@
 """Other types, and more circuits, for the lines and transformers that are there."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import pandas as pd
 
@@ -9,7 +9,7 @@ from pypsa_upgrade.candidates.catalogue.offer import Offer
 from pypsa_upgrade.candidates.catalogue.prices import SAME, Price, Prices, price_at
 from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.toolboxes.base import Toolbox
-from pypsa_upgrade.toolboxes.equipment import normally_open
+from pypsa_upgrade.toolboxes.equipment import Values, normally_open
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +37,12 @@ def priced(toolbox: Toolbox, component: str, type_name: str, price: Price) -> pd
     kv = pd.concat([table[end].map(bus_kv) for end in toolbox.ends(component)], axis=1).min(axis=1)
     by_level = {level: price_at(price, level) for level in kv.unique()}
     return pd.DataFrame({"kv": kv, "price": kv.map(by_level)}, dtype=float).dropna()
+
+
+def limits_of(toolbox: Toolbox, component: str, name: Hashable) -> Values:
+    """The operator's, which a new branch takes from the one that it relieves."""
+    row = toolbox.table(component).loc[name]
+    return row.reindex(toolbox.equipment.line_limits).dropna().to_dict()
 
 
 def require_lengths(toolbox: Toolbox, lines: pd.Index) -> None:

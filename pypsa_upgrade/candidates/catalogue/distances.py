@@ -37,14 +37,21 @@ class Map:
         if len(self.places.dropna().drop_duplicates()) > 1:
             logger.warning(
                 "The coordinates do not match the lines' lengths in degrees, m or km, so each new "
-                "feeder is as long as the present route."
+                "line is as long as the present route."
             )
 
     def route_km(self, start: Hashable, end: Hashable) -> float:
         """The length of a new line; infinite if the map does not tell."""
-        places = self.places.reindex([start, end]).to_numpy()
-        km = self.detour * _km(places[:1], places[1:], self.unit).item()
-        return km if km > 0 else np.inf
+        return self.nearest(start, pd.Index([end]))[0]
+
+    def nearest(self, start: Hashable, ends: pd.Index) -> tuple[float, Hashable]:
+        """The shortest of the new lines to these buses, and its end."""
+        starts, places = (
+            self.places.reindex(own).to_numpy() for own in ([start] * len(ends), ends)
+        )
+        km = self.detour * _km(starts, places, self.unit)
+        km = np.where(km > 0, km, np.inf)
+        return float(km.min()), ends.tolist()[km.argmin()]
 
 
 def _km(starts: Floats, ends: Floats, unit: str) -> Floats:

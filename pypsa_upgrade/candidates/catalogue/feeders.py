@@ -1,36 +1,20 @@
 """New lines from a station's busbar to points along its feeders, which split them."""
 
 import logging
-from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Iterator
 
-import networkx as nx
 import pandas as pd
 
-from pypsa_upgrade.candidates.catalogue.copper import priced, require_lengths
+from pypsa_upgrade.candidates.catalogue.copper import limits_of, priced, require_lengths
 from pypsa_upgrade.candidates.catalogue.distances import Map
 from pypsa_upgrade.candidates.catalogue.offer import Offer
+from pypsa_upgrade.candidates.catalogue.points import feeders_of, spread
 from pypsa_upgrade.candidates.catalogue.prices import Prices, price_at
-from pypsa_upgrade.candidates.catalogue.switching import UPPER_GRID, operating
+from pypsa_upgrade.candidates.catalogue.switching import operating
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.editing import unused
-from pypsa_upgrade.toolboxes.equipment import Link
 
 logger = logging.getLogger(__name__)
-
-
-class Point(NamedTuple):
-    """A bus that a new line may feed."""
-
-    busbar: Hashable
-    bus: Hashable
-    first: Hashable  # the line by which its feeder leaves the station
-    inlet: Link  # the last line of its way from there
-    route_km: float
-    share: float  # of the feeder's length: its inlet, and all lines that it feeds
-    radial: bool  # so a second way to it would make a loop where there is none
 
 
 def offers(toolbox: Toolbox, prices: Prices) -> Iterator[Offer]:
@@ -40,8 +24,8 @@ def offers(toolbox: Toolbox, prices: Prices) -> Iterator[Offer]:
     sites = {name: priced(toolbox, line, name, price) for name, price in prices.feeders.items()}
     offered = pd.concat(sites.values()).index.unique()
     require_lengths(toolbox, offered)
-    feeders = [f for first, f in _feeders(toolbox).items() if first in offered]
-    points = [point for feeder in feeders for point in _spread(feeder, int(prices.feeder_points))]
+    feeders = [f for first, f in feeders_of(toolbox).items() if first in offered]
+    points = [point for feeder in feeders for point in spread(feeder, int(prices.feeder_points))]
     if not points:
         logger.warning("No feeder of two lines or more has a voltage at which feeders are priced.")
         return
@@ -51,7 +35,7 @@ def offers(toolbox: Toolbox, prices: Prices) -> Iterator[Offer]:
         km = min(point.route_km, chart.route_km(point.busbar, point.bus))
         route = dict(zip(toolbox.ends(line), (point.busbar, point.bus), strict=True))
         route[toolbox.length_column] = km
-        limits = lines.loc[point.first].reindex(toolbox.equipment.line_limits).dropna().to_dict()
+        limits = limits_of(toolbox, line, point.first)
         for type_name, site in sites.items():
             if point.first not in site.index:
                 continue
@@ -62,47 +46,3 @@ def offers(toolbox: Toolbox, prices: Prices) -> Iterator[Offer]:
                 cable = {toolbox.type_column: type_name, toolbox.circuits_column: count}
                 cost, tie = km * prices.per_km(each, count, kv), tuple(o.label for o in opening)
                 yield Offer(line, name, f"{type_name} x{count}", cost, cable | route | limits, tie)
-
-
-def _feeders(toolbox: Toolbox) -> dict[Hashable, list[Point]]:
-    """By its first line, the points of each. Every bus belongs to the busbar that is nearest."""
-    equipment = toolbox.equipment
-    length = toolbox.table(toolbox.line)[toolbox.length_column].fillna(0).to_dict()
-    links = [link for link in equipment.links() if link.closed]
-    graph = nx.Graph()
-    for link in links:
-        graph.add_edge(*link.buses, link=link, weight=length.get(link.line, 0.0))
-    busbars = [*equipment.slacks(), *(lower for _, lower in equipment.transformations())]
-    graph.add_edges_from(((UPPER_GRID, bus) for bus in busbars), weight=0.0)
-    if not busbars:
-        return {}
-    route_km, paths = nx.single_source_dijkstra(graph, UPPER_GRID)
-    bridges = set(map(frozenset, nx.bridges(graph)))
-    circuits = Counter(frozenset(link.buses) for link in links)
-    ways = [path[1:] for path in sorted(paths.values(), key=len) if len(path) > 2]
-    onward_km: dict[Hashable, float] = defaultdict(float)
-    for *_, above, bus in reversed(ways):
-        onward_km[bus] += graph[above][bus]["weight"]
-        onward_km[above] += onward_km[bus]
-    found = defaultdict(list)
-    for way in ways:
-        steps = [(graph[above][bus]["link"], bus) for above, bus in pairwise(way)]
-        lines = [(link.line, bus) for link, bus in steps if link.line is not None]
-        (inlet, bus), pair = steps[-1], frozenset(way[-2:])
-        # Twin lines are passed over, as one operation would not open them.
-        if len(lines) > 1 and inlet.line is not None and circuits[pair] == 1:
-            first, head = lines[0]
-            share = onward_km[bus] / (onward_km[head] or 1.0)
-            point = Point(way[0], bus, first, inlet, route_km[bus], share, pair in bridges)
-            found[first].append(point)
-    return found
-
-
-def _spread(feeder: list[Point], count: int) -> list[Point]:
-    """Those where a new line takes over even shares of the feeder: for three, 3/4, 1/2 and 1/4."""
-    left, chosen = list(feeder), []
-    count = min(count, len(left))
-    for step in range(count, 0, -1):
-        misses = [abs(point.share - step / (count + 1)) for point in left]
-        chosen.append(left.pop(misses.index(min(misses))))
-    return chosen

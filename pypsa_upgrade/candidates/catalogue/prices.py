@@ -19,7 +19,7 @@ Price = float | Mapping[float, float]  # the latter by kV
 
 SAME = "same"
 LEVEL_WIDTH = 0.1  # so that 0.4 kV covers 0.416, and 380 kV covers 400
-LISTS = ("lines", "transformers", "feeders", "regulated", "capacitors")
+LISTS = ("lines", "transformers", "feeders", "regulated", "beside", "stations", "capacitors")
 
 
 @dataclass
@@ -34,6 +34,9 @@ class Prices:
     detour: float | None
     regulated: Any
     capacitors: Any
+    beside: Any
+    stations: Any
+    extendable: bool
 
     def __post_init__(self) -> None:
         for argument in LISTS:
@@ -65,6 +68,8 @@ class Prices:
             yield f"feeder_points must be a whole number from 1, not {self.feeder_points!r}"
         if self.detour is not None and not (_is_amount(self.detour) and self.detour >= 1):
             yield f"detour must be a factor of 1 or more, not {self.detour!r}"
+        if not isinstance(self.extendable, bool | np.bool_):
+            yield f"extendable must be True or False, not {self.extendable!r}"
         yield from self._unknown_types(toolbox)
         for size in self.capacitors:
             if not (isinstance(size, Real) and 0 < abs(float(size)) < math.inf):
@@ -78,13 +83,22 @@ class Prices:
 
     def _unknown_types(self, toolbox: Toolbox) -> Iterator[str]:
         line, transformer = toolbox.line, toolbox.transformer
-        for argument, component in zip(LISTS, (line, transformer) * 2, strict=False):
+        for argument, component in zip(
+            LISTS, (line, transformer, line, transformer, line), strict=False
+        ):
             for name in getattr(self, argument):
-                if name == SAME and argument in ("feeders", "regulated"):
+                if name == SAME and argument in ("feeders", "regulated", "beside"):
                     yield f"{argument} needs a standard type, not {SAME!r}"
                 elif name != SAME and name not in toolbox.types(component).index:
                     hint = "; prices by voltage are {type: {kV: price}}" * isinstance(name, Real)
                     yield f"unknown {component} type {name!r}{hint}"
+        known = [toolbox.types(c).index for c in (transformer, line)] if self.stations else []
+        for name in self.stations:
+            if not any(name in types for types in known):
+                yield f"stations: unknown {transformer} or {line} type {name!r}"
+        for component, types in zip((transformer, line), known, strict=False):
+            if not any(name in types for name in self.stations):
+                yield f"stations needs the price of a {component} type too"
 
     def warn_of_unused_levels(self, toolbox: Toolbox) -> None:
         present = toolbox.table(toolbox.bus)[toolbox.voltage_column].unique()

@@ -23,12 +23,14 @@ from pypsa_upgrade.toolboxes.pandapower import (
     control,
     devices,
     electrical,
+    fittings,
     new_branches,
     options,
     outages,
     profiles,
     reader,
     schedules,
+    short_circuit,
     taps,
 )
 from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
@@ -152,12 +154,35 @@ class Pandapower(Toolbox):
     def idle_rows(self, component: str, names: list[Hashable]) -> pd.DataFrame:
         return new_branches.idle_rows(self.table(component), component, names)
 
+    def bus_rows(self, like: pd.DataFrame, names: list[str], places: pd.DataFrame) -> pd.DataFrame:
+        return new_branches.bus_rows(self.network.bus, like, names, places)
+
     def lacking(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
         return new_branches.lacking(self.network, component, rows)
 
     def with_new_branches(self, candidates: pd.DataFrame) -> tuple[Self, pd.DataFrame]:
         tapped = new_branches.at_neutral(self.network, candidates, self.is_new(candidates))
         return super().with_new_branches(tapped)
+
+    def upgraded_tables(self, upgrades: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        return self._with_short_circuit_data(super().upgraded_tables(upgrades), warn=False)
+
+    def built_tables(self, upgrades: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        tables = self._with_short_circuit_data(super().upgraded_tables(upgrades), warn=True)
+        short_circuit.warn_of_old_data(self.network, upgrades[~self.is_new(upgrades)])
+        new, view = self.added(tables), self.view(tables)
+        if len(switches := fittings.with_switches(view.network, new)) > len(self.network.switch):
+            tables["switch"] = switches
+        if "line" in new:
+            tables["line"] = fittings.with_routes(tables["line"], new["line"], view.coordinates())
+        return tables
+
+    def _with_short_circuit_data(self, tables: Tables, warn: bool) -> Tables:
+        for component, new in self.added(tables).items():
+            if component in short_circuit.DATA:
+                net = self.view(tables).network
+                tables[component] = short_circuit.completed(net, component, new, warn)
+        return tables
 
     def device_faults(
         self, options: pd.DataFrame, node: Ints, free: bool

@@ -23,6 +23,7 @@ from pypsa_upgrade.toolboxes.pandapower import memory
 from pypsa_upgrade.toolboxes.pandapower.control import is_run
 from pypsa_upgrade.toolboxes.pandapower.control.running import SETTINGS, STEPS
 from pypsa_upgrade.toolboxes.pandapower.conversion import NUMERICAL_OPTIONS, STEERING
+from pypsa_upgrade.toolboxes.pandapower.names import Finder
 from pypsa_upgrade.toolboxes.pandapower.outages import struck
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots, at_snapshot
 
@@ -34,9 +35,19 @@ class Runpp(OwnPowerFlow):
 
     def _run(self, cases: list[Case]) -> list[Flow | NoFlow]:
         try:
-            return [self._flow(self._network_in(case)) for case in cases]
+            return [self._named(self._flow(self._network_in(case)), case) for case in cases]
         except ControllerNotConverged:
             return [NoFlow("brings the controllers to no rest", True)] * len(cases)
+
+    def _named(self, flow: Flow | NoFlow, case: Case) -> Flow | NoFlow:
+        """A study knows a new bus by its name."""
+        buses = self.network.bus
+        if isinstance(flow, NoFlow) or not len(
+            new := case.planned.index.difference(buses.index, sort=False)
+        ):
+            return flow
+        find = Finder("bus", buses)
+        return flow._replace(voltage=flow.voltage.rename({find(name): name for name in new}))
 
     @cached_property
     def _snapshots(self) -> Snapshots:

@@ -248,7 +248,7 @@ class PandapowerDispatch(Dispatch):
 
     def set_points(self, solution: Floats, voltage: Floats) -> Series:
         net, labels = self.net, self.cases.labels
-        voltages = pd.DataFrame(voltage, labels, net.bus.index)
+        voltages = pd.DataFrame(voltage[:, : len(net.bus)], labels, net.bus.index)
 
         def solved(name: str) -> pd.DataFrame:
             frame = values_of(self.model[name].labels, solution)

@@ -1,6 +1,7 @@
-"""What a pandapower branch has before an option describes it."""
+"""What a new pandapower branch or bus has before an option describes it."""
 
 import itertools
+import json
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -31,6 +32,17 @@ def idle_rows(table: pd.DataFrame, component: str, names: list[Hashable]) -> pd.
     texts = pd.Series([None if isinstance(name, int) else name for name in names], labels, object)
     valid = {column: 0.0 if column.startswith("vkr") else 1.0 for column in NEEDED[component]}
     return pd.DataFrame(DEFAULTS | valid | {"name": texts})
+
+
+def bus_rows(
+    table: pd.DataFrame, like: pd.DataFrame, names: list[str], places: pd.DataFrame
+) -> pd.DataFrame:
+    points = [
+        None if pd.isna(x) else json.dumps({"coordinates": [x, y], "type": "Point"})
+        for x, y in places.to_numpy().tolist()
+    ]
+    labels = table.index.max() + 1 + pd.RangeIndex(len(names))
+    return like.set_axis(labels).assign(name=names, geo=points, in_service=True)
 
 
 def lacking(net: Any, component: str, options: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:

@@ -19,7 +19,7 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.problem.dispatch import Dispatch, Series
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
-from pypsa_upgrade.toolboxes.editing import edited
+from pypsa_upgrade.toolboxes.editing import assign, edited
 from pypsa_upgrade.toolboxes.geometry import without_default_places
 from pypsa_upgrade.toolboxes.line_types import line_type_suits
 from pypsa_upgrade.toolboxes.marks import IDENTITY, is_stored
@@ -36,7 +36,9 @@ from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, ONE_PORTS
 from pypsa_upgrade.toolboxes.pypsa.confirmation import Pf
 from pypsa_upgrade.toolboxes.pypsa.dispatch import PyPSADispatch, Stage
 from pypsa_upgrade.toolboxes.pypsa.equipment import PyPSAEquipment
+from pypsa_upgrade.toolboxes.pypsa.extendable import circuits_of
 from pypsa_upgrade.toolboxes.reading import read_all
+from pypsa_upgrade.toolboxes.routes import COLUMNS, routes
 
 
 def allow_clustering() -> None:
@@ -165,6 +167,10 @@ class PyPSA(Toolbox):
         ends = [np.isclose(table[f"bus{e}"].map(kv), data[f"v_nom_{e}"], rtol=0.1) for e in (0, 1)]
         return pd.Series(ends[0] & ends[1], table.index)
 
+    def extendable(self) -> Tables:
+        reader.refuse_scenarios(self.network)
+        return {component: circuits_of(self.network, component) for component in BRANCHES}
+
     def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
         if component in BRANCHES:
             return self._resolver.rebuilt(component, candidates)
@@ -182,6 +188,20 @@ class PyPSA(Toolbox):
 
     def idle_rows(self, component: str, names: list[Hashable]) -> pd.DataFrame:
         return options.idle_rows(self.network, component, names)
+
+    def bus_rows(self, like: pd.DataFrame, names: list[str], places: pd.DataFrame) -> pd.DataFrame:
+        x, y = places.fillna(0).to_numpy().T
+        return like.set_axis(names).assign(x=x, y=y, control="PQ", generator="", sub_network="")
+
+    def built_tables(self, upgrades: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        """PyPSA has no switches, and only some networks have a column of routes."""
+        tables = self.upgraded_tables(upgrades)
+        if (new := self.added(tables).get("Line")) is not None and "geometry" in tables["Line"]:
+            lines = tables["Line"][["bus0", "bus1", "length", "geometry"]].set_axis(COLUMNS, axis=1)
+            found = routes(lines.drop(new), lines.loc[new], self.view(tables).coordinates())
+            texts = [way.wkt if way else "" for way in found]
+            assign(tables["Line"], new, "geometry", texts)
+        return tables
 
     def lacking(self, component: str, rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
         return options.lacking(component, rows)
@@ -206,6 +226,8 @@ class PyPSA(Toolbox):
         return self._resolver.resolved(component, rows) if component in BRANCHES else rows
 
     def electrical(self, tables: Tables) -> Tables:
+        if "Bus" in tables:
+            return self.view(tables).electrical({})
         branches = {c: self.resolved(c, tables.get(c, self.table(c))) for c in BRANCHES}
         shunts = tables.get("ShuntImpedance", self.table("ShuntImpedance"))
         return {
@@ -301,6 +323,7 @@ class PyPSA(Toolbox):
         for key, planned, flat in (("v_mag_pu", voltages, 1), ("v_ang", np.radians(degrees), 0)):
             table = n.c.buses.dynamic[key].reindex(n.snapshots, columns=self.table("Bus").index)
             table = table.astype(float)
+            planned = planned.filter(table.columns)  # a new bus may be due later
             table.loc[planned.index, planned.columns] = planned
             tables["Bus", key] = table.where(np.isfinite(table), flat)
         return tables

@@ -56,7 +56,7 @@ class PyPSADispatch(Dispatch):
         self.slacks = pd.DataFrame(slacks[stage], snapshots, self.generators.index)
         held = [own.grid.holds_voltage | (own.grid.slack_rank != NO_SLACK) for own in stages]
         self.v_set = n.get_switchable_as_dense("Bus", "v_mag_pu_set", snapshots)[
-            self.buses[np.any(held, axis=0)]
+            self.buses[np.any(held, axis=0)[: len(self.buses)]]
         ]
         self.model = _model_without_physics(n, self.buses, self.slacks, yearly)
         self.switched_off = {c: _inactive_with_set_point(n, c, snapshots) for c in PORTED}
@@ -73,7 +73,7 @@ class PyPSADispatch(Dispatch):
         """Per generator."""
         own = stage.n.c.generators.static
         own = own[own.active & own.bus.isin(self.buses)]
-        slack_buses = self.buses[(stage.grid.slack_rank != NO_SLACK) & ~stranded]
+        slack_buses = self.buses[(stage.grid.slack_rank[: len(stranded)] != NO_SLACK) & ~stranded]
         named = own.control == "Slack"
         implied = own.bus.isin(slack_buses.difference(own.bus[named])) & ~own.bus.duplicated()
         return self.generators.index.isin(own.index[named | implied])
@@ -164,7 +164,7 @@ class PyPSADispatch(Dispatch):
             found["StorageUnit", "p_set"] = net
         if "Generator-q" in self.model.variables:
             found["Generator", "q_set"] = solved("Generator-q")
-        voltages = pd.DataFrame(voltage, self.snapshots, self.buses)
+        voltages = pd.DataFrame(voltage[:, : len(self.buses)], self.snapshots, self.buses)
         voltages = voltages[self.v_set.columns].dropna(axis=1, how="all")
         found["Bus", "v_mag_pu_set"] = voltages.where(voltages.notna(), self.v_set)
         for component, names in self.switched_off.items():

@@ -120,5 +120,5 @@ def _reach(grid: Grid) -> Floats:
 def held_by_inactive(n: pypsa.Network, buses: pd.Index, grids: list[Grid]) -> pd.Index:
     """The buses at which `n.pf()` holds the voltage, although no generator there is active."""
     units = n.c.generators.static
-    held = np.any([grid.holds_voltage for grid in grids], axis=0)
+    held = np.any([grid.holds_voltage for grid in grids], axis=0)[: len(buses)]
     return buses[held & ~buses.isin(units.bus[units.active])]

@@ -52,7 +52,7 @@ def _islands_without_generator(
 
 def stranded_buses(n: pypsa.Network, grid: Grid, buses: pd.Index, snapshots: pd.Index) -> Bools:
     """The islands with units, but no load, link or generator that could take their power."""
-    island, _ = grid.islands(grid.closed_today)
+    island = grid.islands(grid.closed_today)[0][: len(buses)]  # new buses come after these
     generators = n.c.generators.static
     takes = (generators.sign < 0) | (series(n, "Generator", "p_min_pu", snapshots) < 0).any(axis=0)
     taken = _with_active(n, ["Load", *PORTED], buses) | buses.isin(
