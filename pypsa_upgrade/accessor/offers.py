@@ -228,6 +228,28 @@ class OfferMethods:
         """
         self._add_rule("at_most", labels, count)
 
+    def add_at_least(
+        self, count: int, labels: Iterable[Hashable], period: int | None = None
+    ) -> None:
+        """Store the rule to build so many of these candidates: a replacement that is due anyway.
+
+        Parameters
+        ----------
+        count : int
+            The fewest that must be built. One that `apply` has built counts, at no cost.
+        labels : iterable of labels
+            The candidates that count.
+        period : int, optional
+            The year by which they are built; by default the last period.
+
+        Examples
+        --------
+        >>> n.upgrade.add_at_least(1, ["triple"])
+        >>> n.upgrade.optimize().upgrades.index.tolist()
+        ['triple']
+        """
+        self._add_rule("at_least", labels, count, period)
+
     def add_together(self, labels: Iterable[Hashable]) -> None:
         """Store the rule to build all of these candidates or none.
 

@@ -4,7 +4,7 @@ import logging
 
 import pandas as pd
 
-from pypsa_upgrade.candidates.rules import Rule
+from pypsa_upgrade.candidates.rules import AT_LEAST, Rule
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.editing import alike
@@ -40,5 +40,6 @@ def after_apply(toolbox: Toolbox, options: pd.DataFrame, rules: list[Rule]) -> p
             "what is built. Make the catalogue anew, and add it with replace=True.",
             listed(stale),
         )
-    tied = [label for rule in rules if rule.limit is None for label in rule.labels or ()]
+    calling = [rule.labels for rule in rules if rule.limit is None or rule.kind == AT_LEAST]
+    tied = [label for labels in calling for label in (options.index if labels is None else labels)]
     return options.assign(cost=options.cost.mask(built & options.index.isin(tied), 0.0))

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -18,13 +19,14 @@ from pypsa_upgrade.solvers.program import Rows
 from pypsa_upgrade.solvers.terms import Terms
 
 BUILD = "Upgrade-build"
+AT_LEAST, SITE_COST = "at_least", "site_cost"
 
 
 class Rule(NamedTuple):
-    kind: str  # budget, at_most, together, requires or requires_one
+    kind: str  # budget, at_most, at_least, together, requires, requires_one or site_cost
     labels: list[Hashable] | None  # None for all; for requires, the first needs the rest
-    limit: float | None = None
-    period: int | None = None  # of a budget; None for all together
+    limit: float | None = None  # of site_cost, the price
+    period: int | None = None  # of a budget or at_least; None for all together
 
 
 def rule_on(candidates: pd.DataFrame, kind: str, labels: Any, limit: Any, period: Any) -> Rule:
@@ -32,6 +34,10 @@ def rule_on(candidates: pd.DataFrame, kind: str, labels: Any, limit: Any, period
     is_amount = isinstance(limit, Real) and 0 <= float(limit) < math.inf
     if kind in ("budget", "at_most") and not is_amount:
         raise UpgradeError(f"Bad rule: the limit must be a number of zero or more, not {limit!r}")
+    if kind == AT_LEAST and not (is_amount and limit % 1 == 0):
+        raise UpgradeError(f"Bad rule: the count must be a whole number from 0, not {limit!r}")
+    if kind == SITE_COST and (isinstance(limit, bool) or not is_amount):
+        raise UpgradeError(f"Bad site cost: the price must be zero or more, not {limit!r}")
     if period is not None and not is_year(period):
         raise UpgradeError(f"Bad rule: the period must be a year, not {period!r}")
     if labels is not None:
@@ -41,6 +47,8 @@ def rule_on(candidates: pd.DataFrame, kind: str, labels: Any, limit: Any, period
         labels = candidates.index[candidates.index.get_indexer(labels)].tolist()
     if kind in ("together", "requires") and len(labels or ()) < 2:
         raise UpgradeError(f"Bad rule: {kind} needs two different candidates or more")
+    if kind == AT_LEAST and limit > (count := len(candidates if labels is None else labels)):
+        raise UpgradeError(f"Bad rule: the count {limit:g} is more than the {count} candidates")
     limit, period = None if limit is None else float(limit), None if period is None else int(period)
     return Rule(kind, labels, limit, period)
 
@@ -58,8 +66,7 @@ def define_upgrades(
 ) -> Ints:
     """Add the binaries, their cost and the rules; returns the labels, [candidate, year built]."""
     years = pd.Index([]) if discount is None else discount.index
-    unknown = (r.period for r in rules if r.period is not None and r.period not in years)
-    refuse("Bad rule", (f"a budget is for {year}, which is no period here" for year in unknown))
+    refuse("Bad rule", _out_of_time(rules, years))
     if candidates.empty:
         return np.zeros((0, 1), int)
     labels = candidates.index.rename(candidates.index.name or "candidate")
@@ -69,17 +76,18 @@ def define_upgrades(
     paid, operating = (variable * cost).sum(), model.objective.expression
     model.add_objective(paid if operating.empty else operating + paid, overwrite=True)
     build = variable.labels.to_numpy().astype(np.int64).reshape(len(labels), -1)
-
-    def add(name: str, terms: Terms, lower: float, upper: float) -> None:
-        rows = Rows(name, terms, np.full(terms.size, lower), np.full(terms.size, upper))
-        linopy_bridge.add_rows(model, rows, linopy_bridge.width_of(model))
-
+    add = partial(add_rows, model)
     site = candidates.groupby(["component", "name"], sort=False).ngroup().to_numpy(int)
     add("Upgrade-one_option", Terms.of(build).into(site, site.max() + 1), -np.inf, 1.0)
     for number, rule in enumerate(rules):
         at = slice(None) if rule.labels is None else labels.get_indexer(rule.labels)
         name, own = f"Upgrade-{rule.kind}-{number}", build[at]
-        if rule.limit is not None:
+        if rule.kind == SITE_COST:  # see `stretches`
+            continue
+        if rule.kind == AT_LEAST:
+            counted = own if rule.period is None else own[:, years <= rule.period]
+            add(name, Terms.of(counted[None]), rule.limit or 0.0, np.inf)
+        elif rule.limit is not None:
             weights = price[at, None] if rule.kind == "budget" else 1.0
             counted = own if rule.period is None else own[:, years == rule.period]
             add(name, Terms.of(counted[None], weights), -np.inf, rule.limit)
@@ -89,6 +97,19 @@ def define_upgrades(
         else:
             add(name, _ahead(own), 0.0 if rule.kind == "together" else -np.inf, 0.0)
     return build
+
+
+def add_rows(model: linopy.Model, name: str, terms: Terms, lower: float, upper: float) -> None:
+    rows = Rows(name, terms, np.full(terms.size, lower), np.full(terms.size, upper))
+    linopy_bridge.add_rows(model, rows, linopy_bridge.width_of(model))
+
+
+def _out_of_time(rules: list[Rule], years: pd.Index) -> Iterator[str]:
+    for kind, _, _, year in rules:
+        if kind == "budget" and year is not None and year not in years:
+            yield f"a budget is for {year}, which is no period here"
+        if kind == AT_LEAST and year is not None and not (years <= year).any():
+            yield f"upgrades are due by {year}, and there is no period up to then"
 
 
 def rule_number(constraint: str) -> int:

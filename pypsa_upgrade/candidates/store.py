@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pypsa_upgrade.candidates.rules import Rule
+from pypsa_upgrade.candidates.rules import AT_LEAST, SITE_COST, Rule
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.editing import KEYS
 from pypsa_upgrade.toolboxes.marks import STORE
 
-VERSION = 3  # it adds components other than lines and transformers, new branches and periods
+VERSION = 4
 PART = 30_000  # characters; a cell holds 32,767
 FENCE = "|"  # around each part, so that no reader takes it for a number or a formula
 
@@ -76,10 +76,7 @@ def save(toolbox: Toolbox, stored: Stored) -> None:
     columns = {c: v.astype(object).where(v.notna(), None).tolist() for c, v in table.items()}
     plain = {"labels": table.index.tolist(), "label_name": table.index.name, "columns": columns}
     rules = [rule._asdict() for rule in stored.rules]
-    # Earlier releases can still open what needs nothing new.
-    anchored = {anchor.component for anchor in stored.anchors}
-    newer = any(rule.period is not None or rule.kind == "requires_one" for rule in stored.rules)
-    version = 2 if anchored <= {toolbox.line, toolbox.transformer} and not newer else VERSION
+    version = _earliest_version(toolbox, stored)
     for rule in rules if version == 2 else []:
         del rule["period"]
     text = json.dumps(stored._asdict() | {"candidates": plain, "rules": rules})
@@ -88,3 +85,13 @@ def save(toolbox: Toolbox, stored: Stored) -> None:
         for at, start in enumerate(range(0, len(text), PART))
     }
     toolbox.replace_store({STORE: json.dumps({"version": version, "parts": len(parts)})} | parts)
+
+
+def _earliest_version(toolbox: Toolbox, stored: Stored) -> int:
+    """So that earlier releases can still open what needs nothing new."""
+    kinds = {rule.kind for rule in stored.rules}
+    if kinds & {AT_LEAST, SITE_COST}:
+        return 4
+    dated = any(rule.period is not None for rule in stored.rules)
+    others = {anchor.component for anchor in stored.anchors} - {toolbox.line, toolbox.transformer}
+    return 3 if dated or others or "requires_one" in kinds else 2

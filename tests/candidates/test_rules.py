@@ -12,6 +12,10 @@ RULES = {
     "budget": (lambda u: u.add_budget(15), lambda p: sum(map(COST.get, p)) <= 15),
     "budget on some": (lambda u: u.add_budget(12, ["l1 x2", "l1 x3"]), lambda p: "l1 x3" not in p),
     "at most": (lambda u: u.add_at_most(0, ["l1 x3"]), lambda p: "l1 x3" not in p),
+    "at least": (
+        lambda u: u.add_at_least(1, ["l3 x2", "l3 x3"]),
+        lambda p: "l3 x2" in p or "l3 x3" in p,
+    ),
     "together": (
         lambda u: u.add_together(["l1 x3", "l3 x2"]),
         lambda p: ("l1 x3" in p) == ("l3 x2" in p),
@@ -79,11 +83,28 @@ def test_rules_that_contradict_each_other_are_blamed():
     assert (plan.status, plan.violations.limit.tolist()) == ("infeasible", ["rules"])
 
 
+def test_a_replacement_is_built_as_late_as_it_is_due_and_paid_for_once():
+    n = chain("pypsa", (1.0, 1.0))
+    n.upgrade.add_at_least(1, ["l2 x2", "l2 x3"], period=2037)
+    years = dict.fromkeys([2030, 2035, 2040], n.snapshots)
+    plan = n.upgrade.optimize(periods=years, discount_rate=0.05)
+    assert (plan.status, plan.upgrades.period.to_dict()) == ("optimal", {"l2 x2": 2035})
+    assert plan.objective == pytest.approx(11 / 1.05**5)
+    for scope in ({}, {"periods": {2040: n.snapshots}}):
+        with pytest.raises(UpgradeError, match="due by 2037, and there is no period up to then"):
+            n.upgrade.optimize(**scope)
+    n.upgrade.apply(plan)
+    assert n.upgrade.optimize(periods=years).cost == 0
+
+
 @pytest.mark.parametrize(
     ("add", "cause"),
     [
         (lambda u: u.add_budget(-1), "zero or more"),
         (lambda u: u.add_at_most(1, ["l9 x2"]), "no candidate 'l9 x2'"),
+        (lambda u: u.add_at_least(0.5, ["l1 x2"]), "count must be a whole number from 0, not 0.5"),
+        (lambda u: u.add_at_least(2, ["l1 x2"]), "count 2 is more than the 1 candidates"),
+        (lambda u: u.add_at_least(1, ["l1 x2"], "soon"), "period must be a year"),
         (lambda u: u.add_together(["l1 x2"]), "two different"),
     ],
 )
