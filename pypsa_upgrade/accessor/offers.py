@@ -9,7 +9,7 @@ import pandas as pd
 from pypsa_upgrade.candidates import following, idle, offers, store
 from pypsa_upgrade.candidates.catalogue import catalogue
 from pypsa_upgrade.candidates.catalogue.prices import Price, Prices
-from pypsa_upgrade.candidates.rules import Rule, as_list, rule_on
+from pypsa_upgrade.candidates.rules import SITE_COST, Rule, as_list, rule_on
 from pypsa_upgrade.toolboxes.base import Toolbox
 
 
@@ -284,6 +284,26 @@ class OfferMethods:
         """
         self._add_rule("requires", [label, *as_list(required)])
 
+    def add_site_cost(self, price: float) -> None:
+        """Store the cost of a building site. It takes the place of an earlier one.
+
+        It is paid once for each connected stretch of lines that are worked on in one period, and
+        is part of a plan's `objective`. Switching is no work, and budgets count candidates only.
+
+        Parameters
+        ----------
+        price : float
+            Of one site, in the unit of the candidates' costs.
+
+        Examples
+        --------
+        >>> n.upgrade.add_site_cost(15)
+        >>> plan = n.upgrade.optimize()
+        >>> plan.cost, plan.objective
+        (240.0, 255.0)
+        """
+        self._add_rule(SITE_COST, None, price)
+
     def clear_rules(self) -> None:
         """Drop every stored rule but those in the candidates' column `requires`.
 
@@ -299,4 +319,5 @@ class OfferMethods:
     def _add_rule(self, kind: str, labels: Any, limit: Any = None, period: Any = None) -> None:
         stored = store.load(self._toolbox)
         rule = rule_on(stored.candidates, kind, labels, limit, period)
-        store.save(self._toolbox, stored._replace(rules=[*stored.rules, rule]))
+        kept = [other for other in stored.rules if not other.kind == kind == SITE_COST]
+        store.save(self._toolbox, stored._replace(rules=[*kept, rule]))

@@ -5,6 +5,7 @@ import linopy
 from pypsa_upgrade.candidates import store
 from pypsa_upgrade.candidates.offers import on_offer, own_rules
 from pypsa_upgrade.candidates.rules import define_upgrades
+from pypsa_upgrade.candidates.stretches import define_site_cost
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Situation
 from pypsa_upgrade.planning.arguments import Scope
@@ -29,6 +30,7 @@ class Planning:
         self.dispatch = horizon.dispatch(toolbox) if scope.free else None
         self.model = self.dispatch.model if self.dispatch else linopy.Model()
         build = define_upgrades(self.model, candidates, stored.rules, horizon.discount)
+        define_site_cost(self.model, build, toolbox, candidates, stored.rules, horizon.discount)
         self.build = build[:, ::-1].ravel()  # in the order of the offers
         self.qcqp: Qcqp | None = None
 

@@ -75,6 +75,10 @@ def _in_words(planning: Planning, rule: Rule, built: Bools) -> str:
     if rule.limit is None:
         return f"breaks the rule {rule.kind!r} on {listed(rule.labels or ())}"
     counted = built & (rule.labels is None or offers.index.isin(rule.labels))
+    if rule.kind == "at_least":
+        counted &= rule.period is None or rule.period >= planning.horizon.year
+        by_then = "" if rule.period is None else f" by {rule.period}"
+        return f"builds {counted.sum()} where at least {rule.limit:g} must be built{by_then}"
     if rule.kind != "budget":
         return f"builds {counted.sum()} where at most {rule.limit:g} are allowed"
     if rule.period is not None:
