@@ -13,6 +13,7 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.editing import KEYS
 from pypsa_upgrade.toolboxes.marks import STORE
+from pypsa_upgrade.toolboxes.new_buses import named_in
 
 VERSION = 4
 PART = 30_000  # characters; a cell holds 32,767
@@ -90,7 +91,8 @@ def save(toolbox: Toolbox, stored: Stored) -> None:
 def _earliest_version(toolbox: Toolbox, stored: Stored) -> int:
     """So that earlier releases can still open what needs nothing new."""
     kinds = {rule.kind for rule in stored.rules}
-    if kinds & {AT_LEAST, SITE_COST}:
+    options = stored.candidates.drop(columns=stored.notes)
+    if kinds & {AT_LEAST, SITE_COST} or named_in(options, toolbox.line):
         return 4
     dated = any(rule.period is not None for rule in stored.rules)
     others = {anchor.component for anchor in stored.anchors} - {toolbox.line, toolbox.transformer}
