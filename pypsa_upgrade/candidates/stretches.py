@@ -79,7 +79,10 @@ def _define_count(
         # In a forest, each route can feed a bus of its own that is not the root.
         feeding = shares("feeding", 2 * sum(len(own) for _, own in meshes)).reshape(-1, 2)
         for root, own in meshes:
-            feeds, feeding = np.where(ends[own] == root, -1, feeding[: len(own)]), feeding[len(own) :]
+            feeds, feeding = (
+                np.where(ends[own] == root, -1, feeding[: len(own)]),
+                feeding[len(own) :],
+            )
             buses, at = np.unique(ends[own].ravel(), return_inverse=True)
             rows.append(Terms.of(feeds) - Terms.of(forest[own]))
             rows.append(Terms.of(reached[buses]) - Terms.of(feeds.ravel()).into(at, len(buses)))

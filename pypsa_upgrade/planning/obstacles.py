@@ -76,7 +76,8 @@ def _in_words(planning: Planning, rule: Rule, built: Bools) -> str:
         return f"breaks the rule {rule.kind!r} on {listed(rule.labels or ())}"
     counted = built & (rule.labels is None or offers.index.isin(rule.labels))
     if rule.kind == "at_least":
-        counted &= rule.period is None or rule.period >= planning.horizon.year
+        if rule.period is not None and planning.horizon.year is not None:
+            counted &= planning.horizon.year <= rule.period
         by_then = "" if rule.period is None else f" by {rule.period}"
         return f"builds {counted.sum()} where at least {rule.limit:g} must be built{by_then}"
     if rule.kind != "budget":

@@ -38,8 +38,11 @@ def named_in(options: pd.DataFrame, line: str) -> dict[str, NewBus]:
     found: dict[str, NewBus] = {}
     for component, end, other in _joined(options):
         bus = found.get(end, NewBus(name_of(end), None, None))
-        field = "like" if component == line else "at"
-        found[end] = bus._replace(**{field: other}) if getattr(bus, field) is None else bus
+        if component == line and bus.like is None:
+            bus = bus._replace(like=other)
+        elif component != line and bus.at is None:
+            bus = bus._replace(at=other)
+        found[end] = bus
     return found
 
 

@@ -97,6 +97,13 @@ def test_a_replacement_is_built_as_late_as_it_is_due_and_paid_for_once():
     assert n.upgrade.optimize(periods=years).cost == 0
 
 
+def test_a_replacement_that_cannot_be_built_is_blamed(caplog):
+    n = chain("pypsa", (1.0, 1.0))
+    n.upgrade.add_at_least(2, ["l2 x2", "l2 x3"])
+    assert n.upgrade.optimize().status == "infeasible"
+    assert "builds 0 where at least 2 must be built" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("add", "cause"),
     [

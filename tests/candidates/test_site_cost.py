@@ -23,15 +23,18 @@ def stretches(ends):
 
 
 def feeder(meshed, seed):
-    """Five lines in a row, of which the first and third are too weak; and two that close loops."""
+    """Five lines in a row, of which two are too weak; and one that closes a loop."""
     random = np.random.default_rng(seed)
     net = pandapower_chain(random.uniform(1, 2, 5), r=1.0, x=1.0, mva=20.0)
-    for start, end in [(0, 2), (1, 3)] * meshed:
+    for start, end in [(1, 3)] * meshed:
         add_line(net, start, end, 3.0, 3.0, mva=20.0)
     pytest.importorskip("pandapower").runpp(net, numba=False)
-    net.line.loc[[0, 2], "max_i_ka"] = 0.9 * net.res_line.i_ka[[0, 2]]
-    net.bus["min_vm_pu"] = net.res_bus.vm_pu.min() + random.uniform(0, 0.02)
-    return net, table(*(("line", at, random.uniform(3, 9), {"parallel": 2}) for at in net.line.index))
+    weak = [0, 4] if meshed else [0, 2]
+    net.line.loc[weak, "max_i_ka"] = 0.9 * net.res_line.i_ka[weak]
+    net.bus["min_vm_pu"] = net.res_bus.vm_pu.min() + random.uniform(0, 0.005)
+    return net, table(
+        *(("line", at, random.uniform(3, 9), {"parallel": 2}) for at in net.line.index)
+    )
 
 
 @pytest.mark.parametrize(

@@ -35,9 +35,7 @@ def offers(toolbox: Toolbox, prices: Prices) -> Iterator[Offer]:
         )
         last = last.where(last <= MOST_CIRCUITS, np.fmin(last, wanted))
         notes = {
-            "has no s_nom or type to tell the size of a circuit": ~(
-                table.circuit_mva > 0
-            ),
+            "has no s_nom or type to tell the size of a circuit": ~(table.circuit_mva > 0),
             "has no room for a whole circuit between s_nom_min and s_nom_max": first > last,
             "is below its s_nom_min, and may stay so; see add_at_least": (
                 (fewest > ROUNDING) & (first <= last)

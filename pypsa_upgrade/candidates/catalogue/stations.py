@@ -112,8 +112,8 @@ class Stations:
         toolbox, kv = self.toolbox, self.kv[bus]
         if kv not in self._suiting:
             trial = {"component": toolbox.line, "name": unused("trial", self.taken)}
-            trial |= dict.fromkeys(toolbox.ends(toolbox.line), bus)
-            view, _ = toolbox.with_new_branches(pd.DataFrame([trial]))
+            ends = dict.fromkeys(toolbox.ends(toolbox.line), bus)
+            view, _ = toolbox.with_new_branches(pd.DataFrame([trial | ends]))
             self._suiting[kv] = {
                 name: each
                 for name, price in self.cables.items()
