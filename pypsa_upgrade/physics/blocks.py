@@ -31,6 +31,7 @@ from pypsa_upgrade.physics.study import INTACT, Cases, Situation, Study
 
 DOUBT = 2e-7  # an excess so near the tolerance is left to `Circuit`, which solves more exactly
 BATCH_VALUES = 1_000_000  # cases times nodes: a fraction of a second between looks at the clock
+PLAIN = 1.5  # of strain; a power flow's other solutions have far lower voltages or higher currents
 UNSOLVED, UNSUPPLIED = 100.0, 1000.0  # the strain of a case, and of a node
 
 
@@ -140,6 +141,12 @@ class Batch:
             if count <= room:
                 return found[:count]
             room = count
+
+    def fails_plainly(self, plan: Bools) -> bool:
+        """Whether some block clearly breaks a limit with each recourse, and by no wild amount."""
+        outcome = self.solve(plan)
+        is_plain = (outcome.excess > TOLERANCE + DOUBT) & (outcome.strain < PLAIN)
+        return bool((np.bincount(outcome.recourses[:, 0], ~is_plain) == 0).any())
 
     def failures(self, outcome: Outcome) -> Iterator[Failure]:
         """Without a tie to choose, each limit's worst snapshot is a failure of its own."""

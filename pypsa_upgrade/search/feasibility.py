@@ -50,6 +50,10 @@ class FeasibilityCheck:
         """In every case. If it fails only beyond the watched ones, the worst of those join them."""
         return not self._failures(built)
 
+    def fails_plainly(self, built: Bools) -> bool:
+        """In a watched case, at a solution so near the limits that `Circuit` finds the same."""
+        return any(batch.fails_plainly(built) for batch in self._watched_blocks())
+
     def breaches(self, built: Bools, most: int | None = None) -> list[Breach]:
         """Broken limits in the watched cases, or in so many of the worst. Empty if all hold."""
         if not (failures := self._failures(built)):
@@ -66,6 +70,12 @@ class FeasibilityCheck:
             found += finding
         return worst_of(found)
 
+    def shows_further_cases(self, built: Bools) -> bool:
+        """Its worst ones join the watched cases, whether or not it holds in those."""
+        before = self.watched_count
+        self._watch(self._failures_in(built, self._everything))
+        return self.watched_count > before
+
     def watch_also(self, cases: Cases) -> None:
         _join(self.watched, cases)
 
@@ -73,13 +83,16 @@ class FeasibilityCheck:
     def _everything(self) -> Blocks:
         return Blocks(self.study, self.study.cases())
 
+    def _watched_blocks(self) -> Blocks:
+        if self._watching is None or self._watching[0] != self.watched_count:
+            self._watching = self.watched_count, Blocks(self.study, self.watched)
+        return self._watching[1]
+
     def _failures(self, built: Bools) -> list[Failure]:
         """Among the watched cases, the worst first."""
         if built.tobytes() in self._sound:
             return []
-        if self._watching is None or self._watching[0] != self.watched_count:
-            self._watching = self.watched_count, Blocks(self.study, self.watched)
-        found = self._failures_in(built, self._watching[1])
+        found = self._failures_in(built, self._watched_blocks())
         if not found and self.watched_count < count_cases(self._everything.cases):
             started, found = (
                 self.clock.elapsed,
