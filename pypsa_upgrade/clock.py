@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from pypsa_upgrade import jit
@@ -61,6 +61,23 @@ class Clock:
             yield
         finally:
             self.reserved -= held
+
+    @contextmanager
+    def alarm(self, ring: Callable[[], None]) -> Iterator[None]:
+        """For a kernel, which cannot look at the clock: another thread rings once time is up."""
+
+        def watch() -> None:
+            while not over.wait(0.05):
+                if self.expired:
+                    ring()
+
+        over, thread = threading.Event(), threading.Thread(target=watch, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()
+            thread.join()
 
     def use_grace(self) -> None:
         """From now on, time ends shortly before it is overdue."""

@@ -19,6 +19,7 @@ from controlled_grids import (
 from grids import Study, add_line, pandapower, soaked, table
 from judges import all_plans, written
 
+from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Situation
 from pypsa_upgrade.relaxations.trees.branching import Branching
 from pypsa_upgrade.relaxations.trees.model import TreeModel
@@ -81,7 +82,7 @@ def assert_every_sound_plan_is_kept(study):
             rows = own.cases()[intact := Situation(grid=0)]
             model = TreeModel(replace(problem, program=program), intact, rows)
             assert model.makes_trees(search.clock)
-            branching = Branching(model, most := prices @ built + 1e-9)
+            branching = Branching(model, most := prices @ built + 1e-9, Clock())
             while not branching.is_stuck:
                 branching.step()
             kept.append(branching.bound <= most)

@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.relaxations.trees.arrays import OPEN
 from pypsa_upgrade.relaxations.trees.chains import Chains, Region
 from pypsa_upgrade.relaxations.trees.model import TreeModel
 from pypsa_upgrade.relaxations.trees.program import TreeProgram
 
 OVERHEAD = 3000  # the time that Python takes for one region, in labels
-TRUSTED = 4  # splits of a chain, after which their mean gain stands for the next
-TRIED = 3
+TRIED = 3  # of the chains whose splits promise most
+DEAR = 5e6  # labels: half a second
 Topology = frozenset[int]  # the open ones among the edges that can be closed
 
 
@@ -30,8 +31,9 @@ class Node(NamedTuple):
 class Branching:
     """`budget` may only fall. The bound holds for every plan within it."""
 
-    def __init__(self, model: TreeModel, budget: float) -> None:
+    def __init__(self, model: TreeModel, budget: float, clock: Clock) -> None:
         self.model, self.program, self.budget = model, TreeProgram(model), budget
+        self.clock = clock
         self.chains, self._numbers = Chains(self.program.forest), itertools.count(0, -1)
         self._gains = np.zeros((len(self.chains.chains), 2))  # summed for a unit of demand; count
         self._regions, self._open = 0, list[Node]()
@@ -73,7 +75,17 @@ class Branching:
             for part in self._best_split(node):
                 self._push(part)
         else:
-            self._push(self._node(node.region, node.level + 1, node.bound))
+            self._push(self._finer(node))
+
+    def _finer(self, node: Node) -> Node:
+        """Each level takes ten times as long, so a dear one that gains little is the last."""
+        before = self.work
+        with self.clock.alarm(self.program.cut_short):
+            finer = self._node(node.region, node.level + 1, node.bound)
+        pays = finer.bound - node.bound > (self.budget - node.bound) / 2
+        if self.work - before > DEAR and not pays:
+            return finer._replace(level=len(self.program.levels) - 1)
+        return finer
 
     def _push(self, node: Node) -> None:
         if node.bound <= self.budget and node.bound < np.inf:

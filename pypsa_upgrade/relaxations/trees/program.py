@@ -39,6 +39,10 @@ class TreeProgram:
     def labels_made(self) -> int:
         return int(self.work.counts[MADE])
 
+    def cut_short(self) -> None:
+        """From another thread: the sweeps so far are all that counts, as if room had run out."""
+        self.work.counts[FULL] = 1
+
     def _plan(self, level: int) -> Floats:
         """Each row gives the others floors, so the first gets another turn after the last."""
         rows, own = list(range(len(self.model.rows))), self.levels[level]

@@ -72,7 +72,9 @@ class Trees:
                 is_tree = model.makes_trees(search.clock)
             else:
                 is_tree = bool(self._branching(Situation(situation.grid)) and model.edges)
-            self.branchings[situation] = Branching(model, self._budget) if is_tree else None
+            self.branchings[situation] = (
+                Branching(model, self._budget, search.clock) if is_tree else None
+            )
         return self.branchings[situation]
 
     def _situations(self) -> list[Situation]:
