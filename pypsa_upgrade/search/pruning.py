@@ -11,7 +11,7 @@ from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.progress import Incumbent
 from pypsa_upgrade.search.rules import Rules
 
-LONG_PLAN = 200
+LONG_PLAN = 200  # upgrades; a power flow without each of them takes seconds
 
 
 def without(built: Bools, candidate: int) -> Bools:

@@ -13,8 +13,8 @@ from pypsa_upgrade.physics.study import Cases
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
-from pypsa_upgrade.search.progress import Progress
-from pypsa_upgrade.search.pruning import pruned
+from pypsa_upgrade.search.progress import Incumbent, Progress
+from pypsa_upgrade.search.pruning import LONG_PLAN, pruned
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.subproblem import Subproblem
 from pypsa_upgrade.solvers.base import Solver
@@ -75,11 +75,16 @@ class Search:
         progress.cap(self.progress.objective)
         return side
 
-    def offer(self, built: Bools | None) -> None:
-        """For a plan that holds with fixed injections."""
-        if built is None or (solution := self.rules.complete(built)) is None:
+    def offer(self, built: Bools, is_lean: bool = False) -> None:
+        """For a plan that holds with fixed injections.
+
+        `is_lean` says that estimates show no idle upgrade. A long plan is then taken as it is.
+        """
+        if (solution := self.rules.complete(built)) is None or not self.progress.improves(solution):
             return
-        if self.progress.improves(solution):
+        if is_lean and built.sum() > LONG_PLAN:
+            self.progress.offer(Incumbent(built, solution, self.check, {}))
+        else:
             self.progress.offer(pruned(built, solution, self.check, self.rules, self.clock))
 
     def set_aside(self, built: Bools, cases: Cases) -> None:

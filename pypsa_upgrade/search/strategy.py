@@ -29,10 +29,10 @@ from pypsa_upgrade.search.state import Method, Repair, Search, Step
 class Strategy:
     opening: tuple[Method, ...] = (transport.METHOD,)  # the heuristics start from its solution
     heuristics: tuple[Method, ...] = (
+        frozen_flows.METHOD,
         local_search.KICKS,
         local_search.POLISH,
         local_search.EXACT,
-        frozen_flows.METHOD,
         continuous_dive.METHOD,
         neighbourhood_dives.METHOD,
     )
@@ -40,9 +40,9 @@ class Strategy:
         trees.METHOD,
         linear_branching.METHOD,
         cones.METHOD,
+        enumeration.METHOD,
         tightening.METHOD,
         subproblems.METHOD,
-        enumeration.METHOD,
         master.METHOD,
     )
     repair: Repair = local_search.repair  # of a plan of the master that fails

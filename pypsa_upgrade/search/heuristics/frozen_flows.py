@@ -1,9 +1,7 @@
 """Plans for large radial grids: a MILP around the flows of the last plan, solved by feeder."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +11,10 @@ from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.boxes import Boxes
 from pypsa_upgrade.relaxations.choices import Choices
-from pypsa_upgrade.relaxations.radial import CUT, PERCENT, Radial
+from pypsa_upgrade.relaxations.radial import CUT, Radial
 from pypsa_upgrade.relaxations.relaxation import Relaxation
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.heuristics.local_search import LocalSearch
 from pypsa_upgrade.search.rounding import dive, rounded
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.traits import has_free_dispatch, is_large, is_meshed
@@ -24,9 +23,8 @@ from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
-ROUGH_ROUNDS = 3  # by linear programs alone, while the flows are far from the final plan's
-ATTEMPTS, REPAIRS = 3, 10
-MARGIN = 5e-6  # on every limit in the first repair; it doubles with each
+MOST_ROUNDS = 6  # of linear programs, for the first plan
+PATIENCE = 3  # turns without a gain
 DEAR = 2e-3  # of the whole cost: such a choice is made with the trunk
 FEEDER_NODES = 150  # a corridor with more behind it belongs to the trunk
 FEEDER_REQUEST = Request(gap=2e-3, nodes=20)
@@ -37,75 +35,61 @@ class Frozen:
     program: Program
     trunk_choices: Ints
     trunk_rooms: Ints
-    solved_rooms: Floats  # their values in the power flow that was frozen
 
 
-def run(search: Search) -> None:
-    start = search.progress.incumbent.built if search.progress.incumbent else search.study.nothing
-    search.offer(_plan_near(start, search.master, search.check, search.solvers.radial))
+class _Attempts:
+    def __init__(self, search: Search) -> None:
+        self.search, self.around = search, search.study.nothing
+        self.count = self.idle = 0
+
+    def turn(self) -> None:
+        """The plan that comes out nearly holds, and the local search mends it."""
+        search, before = self.search, self.search.progress.cutoff
+        self.count, self.idle = self.count + 1, self.idle + 1
+        if (plan := self._rounded_up() if self.count == 1 else self._whole()) is not None:
+            self.around = search.kept(LocalSearch).mended(plan)
+        if search.progress.objective < before:
+            self.idle = 0
+
+    def _frozen(self) -> Frozen | None:
+        master, check = self.search.master, self.search.check
+        check.holds(self.around)
+        master.include(check.watched)
+        return None if master.impossible or master.hulls else _frozen(self.around, master, check)
+
+    def _rounded_up(self) -> Bools | None:
+        """By linear programs alone, until the flows are near the plan's and no case is missing."""
+        search, plan = self.search, None
+        for round_ in range(MOST_ROUNDS):
+            frozen = self._frozen()
+            point = LinearRelaxation(frozen.program, search.clock).minimise() if frozen else None
+            if point is None:
+                break
+            shares, site = point[search.problem.build], search.study.site
+            self.around = rounded(shares, site)
+            plan = rounded((shares > 1e-6) * (1 + abs(search.rules.cost)), site)
+            if round_ and not search.check.shows_further_cases(plan):
+                break
+        return plan
+
+    def _whole(self) -> Bools | None:
+        problem, frozen = self.search.problem, self._frozen()
+        point = _trunk_then_feeders(frozen, problem, self.search.solvers.radial) if frozen else None
+        return None if point is None else rounded(point[problem.build], problem.study.site)
 
 
 def _applies(search: Search) -> bool:
-    return is_large(search) and not (
-        is_meshed(search) or has_free_dispatch(search) or search.study.radial
-    )
+    if (
+        not is_large(search)
+        or is_meshed(search)
+        or has_free_dispatch(search)
+        or search.study.radial
+    ):
+        return False
+    return search.kept(_Attempts).idle < PATIENCE
 
 
-METHOD = Method(run, _applies, once=True)
-
-
-def _plan_near(
-    built: Bools, relaxation: Relaxation, check: FeasibilityCheck, solver: Solver
-) -> Bools | None:
-    """A sound plan, or None."""
-    problem = relaxation.problem
-
-    def step(
-        around: Bools, solve: Callable[[Frozen], Floats | None], margin: float = 0
-    ) -> Bools | None:
-        check.breaches(around)
-        relaxation.include(check.watched)
-        if relaxation.impossible or relaxation.hulls or solver.clock.expired:
-            return None
-        frozen = _frozen_flows(around, relaxation, check, margin)
-        point = solve(frozen) if frozen else None
-        return None if point is None else rounded(point[problem.build], problem.study.site)
-
-    for _ in range(ROUGH_ROUNDS):
-        rough = step(
-            built, lambda frozen: LinearRelaxation(frozen.program, solver.clock).minimise()
-        )
-        built = built if rough is None else rough
-    for attempt in range(ATTEMPTS):
-        solve = partial(_trunk_then_feeders, problem=problem, solver=solver)
-        plan = step(built, solve, 40 * MARGIN * attempt)
-        built = built if plan is None else plan
-        for round_ in range(REPAIRS):
-            if plan is None:
-                break
-            if not check.breaches(plan):
-                return plan
-            reinforce = partial(_reinforced, problem=problem, solver=solver, kept=plan)
-            plan = step(plan, reinforce, MARGIN * 2**round_)
-    return None
-
-
-def _reinforced(frozen: Frozen, problem: Problem, solver: Solver, kept: Bools) -> Floats | None:
-    """The cheapest additions to a plan that nearly holds; in the feeders, if that is enough."""
-    program, build, site = frozen.program, problem.build, problem.study.site
-    paid = np.bincount(site, program.cost[build] * kept)[site]
-    program.upper[build[program.cost[build] < paid]] = 0
-    program.add("kept", Terms.of(build).into(site, site.max() + 1)[site[kept]], lower=1)
-    feeders, in_trunk = program.copy(), np.isin(build, frozen.trunk_choices)
-    feeders.fix(build[in_trunk], kept[in_trunk])
-    feeders.fix(frozen.trunk_rooms, frozen.solved_rooms)
-    feeders.blocks = [block for block in feeders.blocks if block.name != CUT]
-    if (feeders.upper <= program.upper).all() and (feeders.lower >= program.lower).all():
-        point = LinearRelaxation(feeders, solver.clock).minimise()
-        if point is not None:
-            feeders.fix(frozen.trunk_choices, point[frozen.trunk_choices].round())
-            return _solve_in_parts(feeders, solver)
-    return _trunk_then_feeders(frozen, problem, solver)
+METHOD = Method(lambda search: search.kept(_Attempts).turn(), _applies)
 
 
 def _trunk_then_feeders(frozen: Frozen, problem: Problem, solver: Solver) -> Floats | None:
@@ -158,13 +142,11 @@ def _solve_in_parts(program: Program, solver: Solver) -> Floats | None:
     return solution
 
 
-def _frozen_flows(
-    built: Bools, relaxation: Relaxation, check: FeasibilityCheck, margin: float
-) -> Frozen | None:
+def _frozen(built: Bools, relaxation: Relaxation, check: FeasibilityCheck) -> Frozen | None:
     """Every layout is judged at the power that its corridor carries in `built`."""
     program = relaxation.problem.program.copy()
     choices = Choices(relaxation.problem, program)
-    trunk_choices, trunk_rooms, solved_rooms = [], [], []
+    trunk_choices, trunk_rooms = [], []
     for situation, circuit, rows, voltages in check.study.flows(built, check.watched):
         if np.isnan(voltages).any():
             return None
@@ -182,7 +164,7 @@ def _frozen_flows(
                 part.radials[row].boxes, row, corridors.state(layouts, voltage), voltage
             )
             usable = possible & corridors.tapped_like(layouts)
-            boxes.alive, boxes.nodes.margin = usable.copy(), -margin
+            boxes.alive, boxes.nodes.margin = usable.copy(), 0.0
             boxes.allowed = boxes.nodes.allowed_flow(boxes.rows, corridors.variant)
             boxes.drop_overloaded()
             stuck = np.bincount(corridors.corridor, boxes.alive)[corridors.corridor] == 0
@@ -190,13 +172,11 @@ def _frozen_flows(
             program.upper[np.setdiff1d(columns, columns[boxes.alive])] = 0
             model = Radial(program, boxes, 0, columns, estimate=True)
             model.cut(circuit.built, layouts, voltage, [])
-            nodes = corridors.ends[trunk, 1]
-            for side, room in model.room.items():
-                trunk_rooms.append(room[nodes])
-                solved_rooms.append(PERCENT * side * (model.limit[side] - abs(voltage) ** 2)[nodes])
-    rooms, solved = np.concatenate(trunk_rooms), np.concatenate(solved_rooms)
-    in_trunk = np.unique(np.concatenate(trunk_choices))
-    return Frozen(program, in_trunk, rooms[rooms >= 0], solved[rooms >= 0])
+            trunk_rooms += [room[corridors.ends[trunk, 1]] for room in model.room.values()]
+    if not trunk_rooms:
+        return None
+    rooms = np.concatenate(trunk_rooms)
+    return Frozen(program, np.unique(np.concatenate(trunk_choices)), rooms[rooms >= 0])
 
 
 def _point_boxes(boxes: Boxes, row: int, state: Floats, voltage: Floats) -> Boxes:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pypsa_upgrade.arrays import Floats
+from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.search.heuristics.local_search.covering import Effort
 from pypsa_upgrade.search.heuristics.local_search.descent import ENTRIES_A_NODE, Descent, Point
@@ -35,6 +35,12 @@ class LocalSearch:
         return self.idle < PATIENCE * len(self.options.today) ** 2
 
     @property
+    def is_too_slow(self) -> bool:
+        """One step outlasts a turn, and copper is all that a kick could change."""
+        has_plan = self.here is not None and not self.here.strain
+        return has_plan and self.descent.work_of_a_step > TURN and not len(self.kicks.abrupt)
+
+    @property
     def state(self) -> tuple[float, int]:
         return self.search.progress.objective, self.search.check.watched_count
 
@@ -60,6 +66,13 @@ class LocalSearch:
         if self.here.strain:
             strongest = self.descent.descend(self.descent.strongest(start), QUICK)
             self.here = min(self.here, self.settled(strongest))
+
+    def mended(self, built: Bools) -> Bools:
+        """For the plan of another heuristic. It goes on from there if that is better."""
+        found = self.settled(self.descent.descend(self.options.choice(built), QUICK))
+        if not found.strain and (self.here is None or found < self.here):
+            self.here = found
+        return self.options.built(found.choice)
 
     def polish(self) -> None:
         """A long look at the copper of the plan that it stands at."""
@@ -111,7 +124,7 @@ class LocalSearch:
         while not found.strain and found.cost < self.cost_to_beat:
             built, watched = self.options.built(found.choice), search.check.watched_count
             if search.check.holds(built):
-                search.offer(built)
+                search.offer(built, is_lean=True)
                 self._queue, self.idle = list(self.kicks.refunds(found.choice)), 0
             if search.check.watched_count == watched:
                 break
@@ -125,17 +138,17 @@ def _kick(search: Search) -> None:
     local.start() if local.here is None else local.kick()
 
 
-def _can_kick(search: Search) -> bool:
+def _applies(search: Search) -> bool:
     if has_free_dispatch(search) or not len(search.study.site):
         return False
     return search.kept(LocalSearch).has_ideas and not search.progress.settled
 
 
 def _can_polish(search: Search) -> bool:
-    return _can_kick(search) and search.kept(LocalSearch).here is not None
+    return _applies(search) and search.kept(LocalSearch).here is not None
 
 
-KICKS = Method(_kick, _can_kick)
+KICKS = Method(_kick, lambda search: _applies(search) and not search.kept(LocalSearch).is_too_slow)
 POLISH = Method(lambda search: search.kept(LocalSearch).polish(), _can_polish)
 EXACT = Method(
     lambda search: search.kept(LocalSearch).polish_exactly(),

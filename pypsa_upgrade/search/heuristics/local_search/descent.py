@@ -97,6 +97,10 @@ class Descent:
             self.work += self._last[1].work + OVERHEAD
         return self._last[1]
 
+    @property
+    def work_of_a_step(self) -> float:
+        return self._last[1].work if self._last else 0.0
+
     def point(self, choice: Ints) -> Point:
         broken = self._rules.values(self.options.chosen(choice))
         strain = self.linearised(choice).strain + broken[broken > 1e-12].sum()
@@ -148,7 +152,8 @@ class Descent:
             found = self._covered(model, start, effort if step < FREE_STEPS else MEND)
             if found.tobytes() in seen or self.price[found].sum() > most:
                 break
-            if step:  # what the last estimate missed stays in, or two plans point to each other
+            # What the last estimate missed stays in, or two plans would point to each other.
+            if step or best.strain < NEARLY:
                 missed.append(limits.broken_by(self.options.chosen(choice)))
             seen.add((choice := found).tobytes())
             best = min(best, self.point(choice))
