@@ -143,19 +143,30 @@ def staged(net, plan):
     def twice(frame, factor=1.0):
         return pd.DataFrame(frame.to_numpy() * [[1], [factor]], rows, frame.columns)
 
+    after = twice(plan.loadings_after, 1.25)
+    after["trafo", 0] *= [1, 0.5]  # with its second unit
     reasons = plan.reasons.reindex(upgrades.index).fillna({"reason": "a rule", "outage": ""})
     schedule = [("line", 3, "switch", 1, 0.0), ("trafo", 0, None, np.nan, 11.0)]
+    schedule += [("line", 0, None, np.nan, 0.0)]
+    warned = [*plan._subject.assumptions, ("Warnings", "", f"{MARKUP} has no rating.")]
+    elements = inventory(toolbox_for(net), upgrades)
     return replace(
         plan,
         upgrades=upgrades,
         cost=1666.0,
         objective=1200.0,
+        bound=1170.0,
+        gap=0.025,
+        costs=pd.Series({"investment": 1200.0, "losses": 0.0, "operation": 0.0}),
+        currency="k€",
+        losses_before=pd.Series([0.4, 0.625], rows),
+        losses_after=pd.Series([0.2, 0.3125], rows),
         reasons=reasons.assign(outage=[""] * 6 + ["line 3"]),
         voltages_before=twice(plan.voltages_before),
         voltages_after=twice(plan.voltages_after),
         loadings_before=twice(plan.loadings_before, 1.25),
-        loadings_after=twice(plan.loadings_after, 1.25),
+        loadings_after=after,
         controls={("trafo", "tap_pos"): pd.DataFrame({0: [0, -2]}, rows)},
         restoration=pd.DataFrame(schedule, columns=plan.restoration.columns),
-        _subject=replace(plan._subject, elements=inventory(toolbox_for(net), upgrades)),
+        _subject=replace(plan._subject, elements=elements, assumptions=warned),
     )

@@ -1,14 +1,17 @@
 """The answer to a planning problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from pypsa_upgrade.plan import file
 from pypsa_upgrade.plan.data import PlanData
 from pypsa_upgrade.plan.data import Subject as Subject  # older pickles look for it here
 from pypsa_upgrade.plan.migration import completed
-from pypsa_upgrade.plan.reports import text
+from pypsa_upgrade.plan.reports import comparison, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,6 +75,29 @@ class Plan(PlanData):
     without it, Line feeder is loaded 123.9% (limit 100%) in snapshot now
     """
 
+    def compare(self, other: "Plan", names: Sequence[str] = ("this", "other")) -> pd.DataFrame:
+        """Set this plan beside another.
+
+        Parameters
+        ----------
+        other : Plan
+            Usually of the same grid and load cases.
+        names : pair of str
+            The headings of the two columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a `(part, item)`. The parts are `summary`, `costs`, `grid` with its extremes and
+            losses, and `upgrades` with a row for each element that either plan works on.
+
+        Examples
+        --------
+        >>> plan.compare(n.upgrade.optimize(outages="n-1")).loc["summary", "cost"].to_dict()
+        {'this': 240.0, 'other': 450.0}
+        """
+        return comparison.side_by_side(self, other, names)
+
     def plot(self) -> "Figure":
         """Draw the grid with its upgrades, and voltages and loadings before and after.
 
@@ -132,8 +158,8 @@ class Plan(PlanData):
         Examples
         --------
         >>> plan.to_excel("plan.xlsx")
-        >>> list(pd.read_excel("plan.xlsx", sheet_name=None))
-        ['Summary', 'Upgrades', 'Costs', 'Voltages (p.u.)', 'Loadings (%)', 'Assumptions']
+        >>> list(pd.read_excel("plan.xlsx", sheet_name=None))[:5]
+        ['Summary', 'Upgrades', 'Costs', 'Cost by kind', 'Losses (MW)']
         """
         from pypsa_upgrade.plan.reports.sheets import write_workbook
 

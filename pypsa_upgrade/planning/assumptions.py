@@ -20,7 +20,8 @@ from pypsa_upgrade.candidates import store
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Assumption, Topic
-from pypsa_upgrade.plan.reports.text import figures
+from pypsa_upgrade.plan.reports.amounts import figure
+from pypsa_upgrade.plan.reports.measures import shown
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.stated_limits import default_limits, further_limits
@@ -61,17 +62,12 @@ def of_load_cases(planning: Planning, toolbox: Toolbox) -> list[Assumption]:
     for year, _, scope, rows in planning.horizon.stages():
         view = toolbox if year is None else toolbox.in_period(year, planning.candidates[:0])[0]
         load = view.load(scope.snapshots).sum(axis=1)
-        totals = f"load {_megawatts(load)}"
+        totals = f"load {_span(load)} MW"
         if not scope.free:
-            totals += f", net feed-in of all else {_megawatts(load - net_demand[rows])}"
-        count = f"{len(rows):,} snapshot{'s' * (len(rows) != 1)}"
+            totals += f", other units feed in {_span(load - net_demand[rows])} MW"
+        count = _counted(len(rows), "snapshot")
         found.append(("Load cases", count if year is None else f"{year}: {count}", totals))
     return found
-
-
-def _megawatts(totals: Floats) -> str:
-    extremes = np.round([totals.min(), totals.max()], 4) + 0.0  # not -0
-    return " to ".join(dict.fromkeys(figures(extremes.tolist()))) + " MW"
 
 
 def _version(package: str) -> str:
@@ -137,10 +133,30 @@ class _Overheard(logging.Logger):
         super().warning(msg, *args, **kwargs)
 
 
+def _series(table: pd.DataFrame) -> str:
+    """The totals in MW are a topic of their own."""
+    numbers = table.select_dtypes("number").to_numpy(float, na_value=np.nan)
+    known = numbers[np.isfinite(numbers)]
+    span = f"{_span(known)} for " if len(known) else ""
+    snapshots, elements = table.shape
+    return f"{span}{_counted(elements, 'element')} in {_counted(snapshots, 'snapshot')}"
+
+
+def _span(values: Floats) -> str:
+    extremes = np.round([values.min(), values.max()], 6) + 0.0  # not -0
+    return " to ".join(dict.fromkeys(map(figure, extremes.tolist())))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _brief(value: Any) -> str:
     match value:
+        case Plan():
+            return f"the plan of {_brief(shown(value).index)}"
         case pd.DataFrame():
-            return "a table of {:,} by {:,}".format(*value.shape)
+            return _series(value)
         case Mapping():
             hidden = {k: "hidden" for k in value if CREDENTIAL.search(str(k))}
             items = (f"{_brief(k)}: {hidden.get(k) or _brief(v)}" for k, v in value.items())

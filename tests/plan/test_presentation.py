@@ -60,7 +60,7 @@ def test_reason_names_the_loop_or_the_rule(pp):
 
 def test_costs_by_measure_level_and_period(page):
     costs = page.tables["Cost by measure and period"].set_index("measure")
-    assert list(costs) == ["voltage", "units", "km", "2030", "2040", "cost"]
+    assert list(costs) == ["voltage", "units", "km", "2030 (k€)", "2040 (k€)", "cost (k€)"]
     assert costs.T.to_dict("list") == {
         "Control": ["110/20 kV", "1", "", "", "3", "3"],
         "Transformer": ["110/20 kV", "1", "", "", "900", "900"],
@@ -79,8 +79,9 @@ def test_tables_of_switching_and_controls(page):
         ["switch S mill", f"line {MARKUP}", "bus Mill", "closed", "open", "2030"],
     ]
     assert rows["Switching after an outage"] == [
-        ["line Lane", "switch S mill", "0"],
-        ["trafo T1", "", "11"],
+        ["line Lane", "switch S mill", f"line {MARKUP}", "bus Mill", "0"],
+        ["trafo T1", "nothing helps", "", "", "11"],
+        ["line Mill Road", "nothing needed", "", "", "0"],
     ]
     assert rows["Controls"] == [["trafo T1", "tap_pos", "-2", "0", "0", "-2"]]
     assert page.tables["Upgrades"].set_index("element").outage["line Express"] == "line Lane"

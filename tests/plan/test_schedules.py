@@ -62,7 +62,7 @@ def test_new_route_and_resupply_over_periods(source, tmp_path):
     assert page.drawn("stroke", "due later", 1) == ["Line l1", "Line new"]
     assert page.drawn("stroke", "new route", 2) == ["Line new"]
     schedule = sheets["Switching after an outage"].set_index(["outage of", "period"]).close
-    assert schedule["Line l1"].fillna("").to_dict() == {2030: "Line tie", 2040: ""}
+    assert schedule["Line l1"].to_dict() == {2030: "Line tie", 2040: "nothing needed"}
 
 
 def test_new_tie_is_a_new_line_that_stays_open(tmp_path):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_upgrade.plan.reports import claims, tables
 from pypsa_upgrade.plan.reports import scene as styles
-from pypsa_upgrade.plan.reports import tables
+from pypsa_upgrade.plan.reports.amounts import figure, money
 from pypsa_upgrade.plan.reports.scene import MARKS, STROKES, Scene, middle
-from pypsa_upgrade.plan.reports.text import figure
 from pypsa_upgrade.toolboxes.inventory import keys
 
 
@@ -38,6 +38,7 @@ def chart_data(scene: Scene) -> dict[str, Any]:
                     "lowest": _rounded(volts[f"lowest {when}"], 4),
                     "highest": _rounded(volts[f"highest {when}"], 4),
                     "loading": _rounded(loads[f"highest {when}"], 1),
+                    "period": _rounded(loads.get(f"period {when}", pd.Series()), 0),
                     "feeders": list(walks).index(id(feeders[when])) if feeders else None,
                 }
                 for when in ("before", "after")
@@ -64,7 +65,9 @@ def chart_data(scene: Scene) -> dict[str, Any]:
             for name, style in MARKS.items()
         ],
         "colours": {"before": styles.BEFORE, "after": styles.AFTER, "limit": styles.LIMIT},
-        "words": {"before": "before", "after": "after" if scene.plan.holds else "closest plan"},
+        "words": {"before": "before", "after": claims.after(scene.plan)},
+        "periods": scene.periods,
+        "built": _rounded(tables.years_built(scene.measures).reindex(rated), 0),
         "steps": list(map(step, periods, layers)),
         "feeders": [
             {"bus": order.get_indexer(walk.bus).tolist(), "km": _rounded(walk.km, 3)}
@@ -80,20 +83,23 @@ def _notes(scene: Scene) -> dict[str, list[str]]:
         length = f", {figure(row.km)} km" if row.km > 0 else ""
         when = f", in {row.period:.0f}" if pd.notna(row.period) else ""
         measure = f"{row.kind}: {row.option}".rstrip(": ")
-        notes[row.key] += [row.at, f"{measure}{length}, cost {figure(row.cost)}{when}", row.reason]
+        cost = money(row.cost, scene.plan.currency)
+        notes[row.key] += [row.at, f"{measure}{length}, cost {cost}{when}", row.reason]
     for at, row in tables.spans(scene.plan, scene.plan.controls).iterrows():
         rest = " to ".join(dict.fromkeys(map(figure, (row.lowest, row.highest))))
         notes[at].append(f"{row.attribute} comes to rest at {rest}")
-    schedule = tables.restoration(scene.plan).to_dict("records")
+    schedule = tables.restoration(scene.plan, scene.known).to_dict("records")
     for at, outage in zip(keys(scene.plan.restoration), schedule, strict=True):
-        fails = f"If it fails in {outage['period']}" if "period" in outage else "If it fails"
-        if outage["close"]:
-            notes[at].append(f"{fails}, close {outage['close']}")
-        if (lost := outage["load lost (MW)"]) > 0:
-            notes[at].append(f"{fails}, {figure(lost)} MW is lost")
+        fails = f"If {outage['takes']} fails" + f" in {outage.get('period')}" * ("period" in outage)
+        if outage["close"] == tables.NOTHING_HELPS:
+            lost = figure(outage["load lost (MW)"])
+            notes[at].append(f"{fails}, no switch helps, and {lost} MW of load is lost")
+        elif outage["close"] != tables.NOTHING_NEEDED:
+            place = f" ({outage['at']})" if outage.get("at") else ""
+            notes[at].append(f"{fails}, close {outage['close']}{place}")
     return {element: list(filter(None, lines)) for element, lines in notes.items()}
 
 
 def _rounded(values: pd.Series, digits: int) -> list[float | None]:
-    rounded = values.to_numpy(float).round(digits)
+    rounded = values.to_numpy(float, na_value=np.nan).round(digits)
     return np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)).tolist()

@@ -11,6 +11,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
 from pypsa_upgrade.plan.data import PlanData
+from pypsa_upgrade.plan.reports import claims
 from pypsa_upgrade.plan.reports.measures import titles
 from pypsa_upgrade.plan.reports.scene import (
     AFTER,
@@ -134,7 +135,7 @@ def _finish(axes: Axes, title: str, unit: str, names: list[str], what: str) -> N
 
 
 def _states(plan: PlanData) -> list[tuple[str, dict[str, Any]]]:
-    after = {"color": AFTER, "label": "after" if plan.holds else "closest plan"}
+    after = {"color": AFTER, "label": claims.after(plan)}
     return [("before", {"color": BEFORE, "label": "before"}), ("after", after)]
 
 
@@ -171,5 +172,6 @@ def _draw_loadings(axes: Axes, scene: Scene) -> None:
     table = table.sort_values(["highest before", "highest after"], ascending=False)
     _compare(axes, scene.plan, table, {"highest": "limit"})
     names = titles(scene.plan, table)
-    _finish(axes, "Highest loading", "% of the rating", names, "branches, by loading before")
+    title = "Highest loading" + " in any period, and once upgraded" * bool(scene.periods)
+    _finish(axes, title, "% of the rating", names, "branches, by loading before")
     axes.set_ylim(bottom=0)

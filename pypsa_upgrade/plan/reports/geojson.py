@@ -13,6 +13,7 @@ from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan.data import PlanData
+from pypsa_upgrade.plan.reports import tables
 from pypsa_upgrade.plan.reports.measures import shown
 from pypsa_upgrade.plan.reports.scene import Scene, middle
 from pypsa_upgrade.toolboxes.inventory import BRANCHES, WGS84, keys
@@ -70,14 +71,16 @@ def _properties(scene: Scene) -> pd.DataFrame:
     loads = scene.loadings(None).drop(columns=["component", "name"])
     taken = scene.measures[["key", "kind", "option", "cost", "period", "reason", "outage"]]
     notes = shown(plan)[plan._subject.notes]
-    taken = taken.astype({"period": "Int64"}).join(notes.add_prefix("note_"))
+    taken = tables.priced(plan, taken).astype({"period": "Int64"}).join(notes.add_prefix("note_"))
     parts = [
         taken.rename_axis("label")
         .reset_index()
         .set_index("key")
         .rename(columns={"kind": "measure"}),
         volts.rename(columns=lambda column: "v_" + column.replace(" ", "_")),
-        loads.rename(columns=lambda column: "loading_" + column.removeprefix("highest ")),
+        loads.rename(
+            columns=lambda column: "loading_" + column.removeprefix("highest ").replace(" ", "_")
+        ),
     ]
     table = pd.DataFrame(columns)[drawn]
     for part in parts:

@@ -68,7 +68,7 @@ def _level(voltages: np.ndarray) -> str:
 
 
 def shown(plan: PlanData) -> pd.DataFrame:
-    return plan.upgrades if plan.holds else plan.closest
+    return plan.upgrades if plan.holds or len(plan.upgrades) else plan.closest
 
 
 def settings(plan: PlanData) -> pd.DataFrame:

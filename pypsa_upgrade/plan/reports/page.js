@@ -1,15 +1,15 @@
 // Draws the report's map and charts with Plotly, from the data of charts.py.
-"use strict";
 
 const data = JSON.parse(document.getElementById("data").textContent);
 const BUSES = data.band[0].length;
 const MOST_BARS = 15;
-const MOST_AT_ONE_PLACE = 3;
 const MOST_NAMED_TICKS = 25;
+const MARKED = "#ffe066";
 const WHEN = ["before", "after"];
 const CONFIG = { responsive: true, displaylogo: false, showSendToCloud: false, modeBarButtonsToRemove: ["select2d", "lasso2d"] };
 const LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "constant" };
 const dotScale = Math.min(1, Math.max(0.4, Math.sqrt(60 / BUSES)));
+const view = { position: 0, hidden: new Set(), marked: null, folded: [] };
 
 const range = (count) => [...Array(count).keys()];
 const where = (codes, code) => range(codes.length).filter((at) => codes[at] === code);
@@ -18,56 +18,33 @@ const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").re
 const wrapped = (text) => text.match(/.{1,64}(\s|$)|.{1,64}/gs).map(plain).join("<br>");
 const short = (text) => plain(text.length > 28 ? text.slice(0, 27) + "\u2026" : text);
 
-function hoverText(step, at) {
-  const lines = [`<b>${wrapped(data.titles[at])}</b>`, ...data.notes[at].map(wrapped)];
+// Over all periods there is a line for each, so that no figure stands beside one of another year.
+function readings(position, at) {
   const branch = at - BUSES;
-  if (at < BUSES) {
-    for (const when of WHEN) {
-      const ends = new Set([step[when].lowest[at], step[when].highest[at]]);
-      lines.push(`${data.words[when]}: ${ends.has(null) ? "no voltage" : [...ends].join(" to ") + " p.u."}`);
-    }
-    lines.push(`allowed: ${data.band[0][at]} to ${data.band[1][at]} p.u.`);
-  } else if (branch < data.limits.length) {
-    const percent = (value) => (value === null ? "none" : `${value.toFixed(1)}%`);
-    const states = WHEN.map((when) => `${data.words[when]} ${percent(step[when].loading[branch])}`);
-    lines.push(`Loading ${states.join(", ")} (limit ${percent(data.limits[branch])})`);
-  }
-  return lines.join("<br>");
+  if (branch >= data.limits.length) return [];
+  const percent = (value) => (value === null ? "none" : `${value.toFixed(1)}%`);
+  const span = ({ lowest, highest }) => (lowest[at] === null ? "none" : [...new Set([lowest[at], highest[at]])].join(" to ") + " p.u.");
+  const reading = (state) => (at < BUSES ? span(state) : percent(state.loading[branch]));
+  const positions = position || !data.periods.length ? [position] : data.periods.map((_, own) => own + 1);
+  const lines = positions.map((own) => {
+    const year = data.periods[own - 1];
+    const states = WHEN.map((when) => `${data.words[when]} ${reading(data.steps[own][when])}`);
+    const waiting = year < data.built[branch] ? " (not yet upgraded)" : "";
+    return `${at < BUSES ? "Voltage" : "Loading"}${year ? ` in ${year}` : ""}: ${states.join(", ")}${waiting}`;
+  });
+  return [...lines, at < BUSES ? `Allowed: ${data.band[0][at]} to ${data.band[1][at]} p.u.` : `Limit: ${percent(data.limits[branch])}`];
 }
 
+const story = (position, at) => [data.titles[at], ...data.notes[at], ...readings(position, at)];
+const hoverText = ([title, ...lines]) => [`<b>${wrapped(title)}</b>`, ...lines.map(wrapped)].join("<br>");
 const through = (points) => ({ x: points.map((p) => p && p[0]), y: points.map((p) => p && p[1]) });
 
-// Plotly tells about points only, so a branch gets unseen ones along it.
-function handles(at) {
-  const path = data.paths[at];
-  if (!path) return [data.points[at]];
-  if (path.length > 2) return path.slice(1, -1);
-  const shares = BUSES > 1000 && !data.notes[at].length ? [0.5] : [0.2, 0.35, 0.5, 0.65, 0.8];
-  return shares.map((share) => path[0].map((start, axis) => start + share * (path[1][axis] - start)));
-}
-
-// Several elements may stand at one place, as in a station. Those with a measure are told first.
-function hoverTrace(step, texts) {
-  const places = new Map();
-  for (const at of range(texts.length).sort((a, b) => data.notes[b].length - data.notes[a].length)) {
-    for (const point of step.mark[at] >= 0 ? [data.points[at]] : handles(at)) {
-      const place = point.map((value) => value.toPrecision(10)).join();
-      if (!places.has(place)) places.set(place, { point, told: new Set() });
-      places.get(place).told.add(texts[at]);
-    }
-  }
-  const text = [...places.values()].map(({ told }) => {
-    const rest = told.size > MOST_AT_ONE_PLACE ? [`and ${told.size - MOST_AT_ONE_PLACE} more here`] : [];
-    return [...[...told].slice(0, MOST_AT_ONE_PLACE), ...rest].join("<br>");
-  });
-  return { ...through([...places.values()].map(({ point }) => point)), text, mode: "none", hoverinfo: "text", showlegend: false };
-}
-
-function drawMap(step, texts) {
-  const traces = [hoverTrace(step, texts)];
+function drawMap(step) {
+  const traces = [];
   const add = (name, height, trace) => {
     const showlegend = name !== "bus" && !traces.some((other) => other.name === name);
-    if (trace.x.length) traces.push({ name, meta: height, legendrank: traces.length, legendgroup: name, showlegend, hoverinfo: "skip", ...trace });
+    const visible = view.hidden.has(name) ? "legendonly" : true;
+    if (trace.x.length) traces.push({ name, meta: height, legendrank: traces.length, legendgroup: name, showlegend, visible, ...trace });
   };
   data.strokes.forEach(({ name, colour, size, shape, bold }, code) => {
     const points = where(step.stroke, code).flatMap((at) => [...(data.paths[at] ?? []), null]);
@@ -79,17 +56,37 @@ function drawMap(step, texts) {
     const marker = { color: colour, size: size * (small ? dotScale : Math.max(0.55, Math.min(1, Math.sqrt(15 / own.length)))), symbol: shape, line };
     add(name, small ? 2 : 4, { ...through(own.map((at) => data.points[at])), mode: "markers", marker });
   });
-  traces.sort((a, b) => (a.meta ?? 0) - (b.meta ?? 0));
+  if (view.marked !== null) {
+    const points = data.paths[view.marked] ?? [data.points[view.marked]];
+    const isPoint = points.every((point) => String(point) === String(points[0]));
+    const halo = isPoint ? { mode: "markers", marker: { color: MARKED, size: 34 } } : { mode: "lines", line: { color: MARKED, width: 18 } };
+    traces.push({ ...through(points), ...halo, name: "marked", meta: 0, showlegend: false });
+  }
+  traces.sort((a, b) => a.meta - b.meta);
   const layout = {
     xaxis: { visible: false },
     yaxis: { visible: false, ...(data.aspect && { scaleanchor: "x", scaleratio: data.aspect }) },
-    legend: { orientation: "h", x: 0, y: 0, yanchor: "top", tracegroupgap: 0 },
+    legend: { orientation: "h", x: 0, y: 0, yanchor: "top", tracegroupgap: 0, itemdoubleclick: false },
     margin: { l: 5, r: 5, t: 5, b: 5 },
     dragmode: "pan",
+    hovermode: false,
     showlegend: true,
     uirevision: "kept", // the view stays as the periods change
   };
   return draw("map", traces, layout, { scrollZoom: true });
+}
+
+// What the pointer can meet on the map. At one place, as in a station, those with notes come first.
+function targets() {
+  const step = data.steps[view.position];
+  const isHidden = (styles, code) => code >= 0 && view.hidden.has(styles[code].name);
+  return range(data.titles.length)
+    .sort((a, b) => data.notes[b].length - data.notes[a].length)
+    .map((at) => ({
+      at,
+      path: isHidden(data.strokes, step.stroke[at]) ? null : data.paths[at],
+      point: (step.mark[at] >= 0 || !data.paths[at]) && !isHidden(data.marks, step.mark[at]) ? data.points[at] : null,
+    }));
 }
 
 function drawVoltages(step, texts) {
@@ -131,6 +128,12 @@ function levels(km, limits) {
   return through([...spans].flatMap(([limit, [near, far]]) => (far > near ? [[near, limit], [far, limit], null] : [])));
 }
 
+function years(step, branch) {
+  const [before, after] = WHEN.map((when) => step[when].period[branch]);
+  if (before && after && before !== after) return ` (before: ${before}, after: ${after})`;
+  return before || after ? ` (${before ?? after})` : "";
+}
+
 function drawLoadings(step, texts) {
   const highest = (branch) => Math.max(...WHEN.map((when) => step[when].loading[branch] ?? 0));
   const top = range(data.limits.length).sort((a, b) => highest(b) - highest(a)).slice(0, MOST_BARS);
@@ -145,7 +148,7 @@ function drawLoadings(step, texts) {
   }));
   const marker = { symbol: "line-ns-open", size: 16, color: data.colours.limit };
   traces.push({ ...shared, x: top.map((branch) => data.limits[branch]), mode: "markers", name: "limit", marker });
-  const ticktext = top.map((branch) => short(data.titles[BUSES + branch]));
+  const ticktext = top.map((branch) => short(data.titles[BUSES + branch]) + years(step, branch));
   const yaxis = { tickvals: shared.y, ticktext, autorange: "reversed", automargin: true, showgrid: false, zeroline: false };
   return draw("loadings", traces, { xaxis: { title: { text: "% of the rating" } }, yaxis });
 }
@@ -161,31 +164,64 @@ function draw(id, traces, layout, config) {
   return Plotly.react(id, traces, { ...common, ...layout }, { ...CONFIG, ...config });
 }
 
+const map = document.getElementById("map");
 const buttons = [...document.querySelectorAll("#periods button")];
+const links = [...document.querySelectorAll("[data-element]")];
+const tooltip = new Tooltip(map, (at) => story(view.position, at));
 
 async function show(position) {
-  const step = data.steps[position];
-  const texts = range(data.titles.length).map((at) => hoverText(step, at));
+  view.position = position;
+  const texts = range(data.titles.length).map((at) => hoverText(story(position, at)));
   buttons.forEach((button, at) => button.setAttribute("aria-pressed", at === position));
-  await Promise.all([drawMap, drawVoltages, drawLoadings].map((chart) => chart(step, texts)));
+  for (const name of document.querySelectorAll(".period")) name.textContent = `in ${data.periods[position - 1] ?? "all periods"}`;
+  await Promise.all([redrawMap(), ...[drawVoltages, drawLoadings].map((chart) => chart(data.steps[position], texts))]);
   document.body.dataset.step = position;
 }
 
-function zoomTo(at) {
+function redrawMap() {
+  tooltip.watch(targets());
+  return drawMap(data.steps[view.position]);
+}
+
+// By name: Plotly would go by position, which differs between the periods.
+function toggleLayer({ data: traces, curveNumber }) {
+  const { name } = traces[curveNumber];
+  if (!view.hidden.delete(name)) view.hidden.add(name);
+  redrawMap();
+  return false;
+}
+
+async function mark(link) {
+  const at = (view.marked = data.keys[link.dataset.element]);
+  links.forEach((other) => other.setAttribute("aria-pressed", other === link));
   const whole = through(data.points);
   const own = through(data.paths[at] ?? [data.points[at]]);
-  const view = {};
+  const ranges = {};
   for (const axis of ["x", "y"]) {
     const [low, high] = [Math.min(...own[axis]), Math.max(...own[axis])];
     const sorted = whole[axis].toSorted((a, b) => a - b);
     const room = Math.max((high - low) / 2, (sorted.at(-1) - sorted[0]) / Math.sqrt(BUSES)) || 1e-3;
-    view[`${axis}axis.range`] = [low - room, high + room];
+    ranges[`${axis}axis.range`] = [low - room, high + room];
   }
-  Plotly.relayout("map", view);
+  map.scrollIntoView({ block: "nearest" });
+  await redrawMap();
+  await Plotly.relayout(map, ranges);
+  tooltip.pin(at);
+}
+
+// A printer takes the charts at the size that they have, and does not wait for them to follow.
+function fitTo(paper) {
+  document.body.classList.toggle("printing", paper);
+  for (const chart of document.querySelectorAll(".js-plotly-plot")) {
+    Plotly.relayout(chart, paper ? { width: chart.clientWidth, height: chart.clientHeight } : { width: null, height: null, autosize: true });
+  }
+  if (paper) view.folded = [...document.querySelectorAll("details:not([open])")];
+  view.folded.forEach((part) => (part.open = paper));
 }
 
 buttons.forEach((button, position) => button.addEventListener("click", () => show(position)));
-for (const link of document.querySelectorAll("[data-element]")) {
-  link.addEventListener("click", () => zoomTo(data.keys[link.dataset.element]));
-}
+links.forEach((link) => link.addEventListener("click", () => mark(link)));
+addEventListener("beforeprint", () => fitTo(true));
+addEventListener("afterprint", () => fitTo(false));
 show(0);
+map.on("plotly_legendclick", toggleLayer);

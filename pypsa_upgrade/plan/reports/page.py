@@ -4,6 +4,7 @@ import base64
 import hashlib
 import io
 from collections.abc import Hashable, Iterable, Iterator
+from functools import partial
 from importlib.resources import files
 from itertools import starmap
 from os import PathLike
@@ -17,38 +18,55 @@ from plotly.offline import get_plotlyjs
 
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan.data import PlanData, caution_of
-from pypsa_upgrade.plan.reports import figure, measures, tables, text
+from pypsa_upgrade.plan.reports import amounts, claims, figure, measures, tables, text, totals
 from pypsa_upgrade.plan.reports.charts import chart_data
 from pypsa_upgrade.plan.reports.scene import Scene
 from pypsa_upgrade.toolboxes.inventory import keys
 
 DEAREST, WORST = 10, 5
 MOST_UNFOLDED_ROWS = 60
-MIXED_UNITS = ("value", "allowed")  # a voltage needs more decimals than the loading above it
+READINGS = ("value", "allowed")  # of limits, each with its own unit
+BROKEN, SCHEDULE, LOSSES = "Limits that stay broken", "Switching after an outage", "Losses (MW)"
+SCRIPTS = ("hover.js", "page.js")
 
 
 def write_page(plan: PlanData, path: str | PathLike[str]) -> None:
     scene, picture = Scene(plan), io.BytesIO()
     figure.draw(scene, Figure(figure.SIZE, layout="constrained")).savefig(picture, format="png")
-    scripts = [get_plotlyjs(), (files(__package__) / "page.js").read_text(encoding="utf-8")]
+    own = "\n".join((files(__package__) / name).read_text(encoding="utf-8") for name in SCRIPTS)
+    scripts = [get_plotlyjs(), own]
     sections = {title: _by_name(table) for title, table in tables.sections(plan).items()}
     if plan.holds:
         sections["Upgrades"] = _upgrades(scene)
+    elif (title := claims.shown_plan(plan).capitalize()) in sections:
+        sections[title] = _upgrades(scene)
+    if BROKEN in sections:
+        sections[BROKEN] = _breaches(plan)
+    if SCHEDULE in sections:  # a note says it once
+        sections[SCHEDULE] = sections[SCHEDULE].drop(columns="takes")
     dearest = scene.measures.nlargest(DEAREST, "cost")
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
-    environment.filters |= {"figure": text.figure, "cells": _cells, "numeric": _numeric}
+    environment.filters |= {"figure": amounts.figure, "cells": _cells, "numeric": _numeric}
+    environment.filters["money"] = partial(amounts.money, currency=plan.currency)
+    environment.filters["priced"] = partial(amounts.heading, unit=plan.currency)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    page = environment.get_template("page.html").render(
+    page = environment.get_template(
+        "page.html"
+    ).render(
         plan=plan,
         name=plan._subject.name.removeprefix("Unnamed Network"),  # PyPSA's default
-        headline=text.verdict(plan),
+        claims=claims,
         caution=caution_of(plan),
         lost=_lost_load(plan),
         unsolved=text.unsolved(plan),
         periods=scene.periods,
         costs=sections.pop("Costs", None),
-        dearest=list(dearest.assign(cost=text.figures(dearest.cost)).itertuples()),
-        worst=_worst(plan),
+        kinds=sections.pop("Cost by kind", None),
+        losses=sections.pop(LOSSES, pd.DataFrame()).map(amounts.significant),
+        mean_losses=totals.mean_losses(plan)[-1:],
+        taken=scene.measures,
+        dearest=list(dearest.assign(cost=amounts.figures(dearest.cost)).itertuples()),
+        worst=_filled(_breaches(plan).head(WORST)),
         assumptions=sections.pop("Assumptions").groupby("topic", sort=False),
         warnings=sum(topic == "Warnings" for topic, *_ in plan._subject.assumptions),
         sections=sections,
@@ -78,10 +96,12 @@ def _upgrades(scene: Scene) -> pd.DataFrame:
     return _filled(table)
 
 
-def _worst(plan: PlanData) -> pd.DataFrame:
-    rows = tables.violations(plan).head(WORST)
-    table = rows.filter(["limit", "period", "snapshot", "outage", "value", "allowed"])
-    table.insert(0, "element", measures.titles(plan, rows))
+def _breaches(plan: PlanData) -> pd.DataFrame:
+    rows = tables.violations(plan)
+    table = rows.filter(["limit", "period", "snapshot", "outage"])
+    table.insert(0, "element", [title.strip() for title in measures.titles(plan, rows)])
+    for column in READINGS:
+        table[column] = list(map(amounts.with_unit, map(amounts.figure, rows[column]), rows.unit))
     return _filled(table)
 
 
@@ -108,7 +128,7 @@ def _digest(script: str) -> str:
 
 
 def _numeric(table: pd.DataFrame) -> list[bool]:
-    return [dtype.kind in "if" for dtype in table.dtypes]
+    return [cells.dtype.kind in "if" or title in READINGS for title, cells in table.items()]
 
 
 def _cells(table: pd.DataFrame, alike: list[str]) -> Iterator[tuple[str, ...]]:
@@ -118,9 +138,9 @@ def _cells(table: pd.DataFrame, alike: list[str]) -> Iterator[tuple[str, ...]]:
     def texts(heading: Hashable, cells: pd.Series) -> Iterable[str]:
         if cells.dtype.kind != "f":
             return map(_shown, cells)
-        if heading in MIXED_UNITS:
-            return map(text.figure, cells)
-        return text.figures(cells, together if heading in alike else None)
+        if heading == "value":  # of capacities, in several units
+            return map(amounts.figure, cells)
+        return amounts.figures(cells, together if heading in alike else None)
 
     return zip(*starmap(texts, table.items()), strict=True)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.limits import TOLERANCE
 from pypsa_upgrade.plan.data import PlanData
-from pypsa_upgrade.plan.reports import feeders, layout, measures, tables
+from pypsa_upgrade.plan.reports import claims, feeders, layout, measures, tables
 from pypsa_upgrade.toolboxes.inventory import BRANCHES, BUSES, LINES, TRANSFORMERS, key, keys
 
 BEFORE, AFTER, LIMIT, QUIET = "#d95f02", "#1f6fb2", "#222222", "#a8a8a8"
@@ -67,6 +67,7 @@ class Scene:
         self.stations = self.buses.index[self.buses.get("slack", [])].tolist()
         self.coordinates = self.buses[["x", "y"]]
         self._feeders: dict[bytes, pd.DataFrame | None] = {}
+        self._loadings: dict[int | None, pd.DataFrame] = {}
 
     def closed(self, period: int | None, upgraded: bool = True) -> pd.Series:
         due = self.measures[~(self.measures.period > (period or np.inf))]
@@ -90,8 +91,10 @@ class Scene:
         return tables.buses(self.plan, period).set_axis(self.buses.index)
 
     def loadings(self, period: int | None) -> pd.DataFrame:
-        table = tables.branches(self.plan, period)
-        return table.set_axis(keys(table))
+        if period not in self._loadings:
+            table = tables.branches(self.plan, period)
+            self._loadings[period] = table.set_axis(keys(table))
+        return self._loadings[period]
 
     def layers(self, period: int | None) -> pd.DataFrame:
         """Each element's `stroke` and `mark`; blank where it has none."""
@@ -143,7 +146,8 @@ class Scene:
         return pd.DataFrame({"stroke": stroke, "mark": mark}, known.index)
 
     def legend(self, layer: str) -> str:
-        return "in the closest plan" if layer == "upgraded" and not self.plan.holds else layer
+        is_closest = not (self.plan.holds or claims.is_given(self.plan))
+        return "in the closest plan" if layer == "upgraded" and is_closest else layer
 
     @cached_property
     def paths(self) -> dict[str, Floats]:

@@ -13,12 +13,12 @@ from openpyxl.styles import Font
 
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan.data import PlanData
-from pypsa_upgrade.plan.reports import tables
+from pypsa_upgrade.plan.reports import claims, tables
 
 
 def write_csv(plan: PlanData, path: str | PathLike[str]) -> None:
     with replacing(path) as draft:  # with the mark that tells Excel the encoding
-        table = tables.upgrades(plan).map(_inert).rename(columns=_inert)
+        table = tables.priced(plan, tables.upgrades(plan)).map(_inert).rename(columns=_inert)
         table.to_csv(draft, index=False, encoding="utf-8-sig")
 
 
@@ -32,7 +32,8 @@ def _inert(cell: Any) -> Any:
 def write_workbook(plan: PlanData, path: str | PathLike[str]) -> None:
     book = openpyxl.Workbook()
     book.remove(book.active)
-    sections = {"Summary": pd.DataFrame([tables.summary(plan)])} | tables.sections(plan)
+    sections = {title: tables.priced(plan, own) for title, own in tables.sections(plan).items()}
+    sections = {"Summary": _summary(plan)} | sections
     for title, table in sections.items():
         sheet = book.create_sheet(title)
         for row in [table.columns, *table.itertuples(index=False)]:
@@ -47,6 +48,14 @@ def write_workbook(plan: PlanData, path: str | PathLike[str]) -> None:
         sheet.freeze_panes = "A2"
     with replacing(path) as draft:
         book.save(draft)
+
+
+def _summary(plan: PlanData) -> pd.DataFrame:
+    """A plan of given upgrades has no bound, which an infinite one would not say."""
+    row = tables.summary(plan) | {
+        "in words": f"{claims.verdict(plan)}. {claims.proof(plan)}".strip()
+    }
+    return pd.DataFrame([row | dict.fromkeys(["bound", "gap"] * claims.is_given(plan))])
 
 
 def _plain(value: Any) -> Any:

@@ -5,18 +5,35 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
+from pypsa_upgrade.physics import limits
 from pypsa_upgrade.plan.data import PlanData, Topic, caution_of
-from pypsa_upgrade.plan.reports import measures
-from pypsa_upgrade.toolboxes.inventory import BUSES, key, keys
+from pypsa_upgrade.plan.reports import claims, measures, totals
+from pypsa_upgrade.toolboxes.inventory import BRANCHES, BUSES, key, keys
 
 ELEMENT = "element_name"  # the planner's; `name` is the index label
 MOST_SNAPSHOT_COLUMNS = 12
+UNITS = {
+    **dict.fromkeys([limits.VOLTAGE, limits.DROP, limits.RISE], "p.u."),
+    **{limits.LOADING: "%", limits.ANGLE: "°", limits.REACTIVE: "Mvar"},
+}
+NOTHING_NEEDED, NOTHING_HELPS = "nothing needed", "nothing helps"
 
 
 def summary(plan: PlanData) -> dict[str, object]:
     figures = ("status", "cost", "objective", "bound", "gap", "seconds")
     found = {name: getattr(plan, name) for name in figures} | {"upgrades": len(plan.upgrades)}
-    return found | ({"caution": caution} if (caution := caution_of(plan)) else {})
+    texts = {"currency": plan.currency, "caution": caution_of(plan)}
+    return found | {name: text for name, text in texts.items() if text}
+
+
+def priced(plan: PlanData, table: pd.DataFrame) -> pd.DataFrame:
+    """With the currency in a column after the money, whose heading programs rely on."""
+    money = table.columns.isin(["cost", "present value"])
+    if not (plan.currency and money.any()):
+        return table
+    table = table.rename(columns={"currency": "currency (note)"})
+    table.insert(int(money.argmax()) + 1, "currency", plan.currency)
+    return table
 
 
 def named(plan: PlanData, rows: pd.DataFrame) -> pd.DataFrame:
@@ -38,7 +55,10 @@ def upgrades(plan: PlanData) -> pd.DataFrame:
 
 def violations(plan: PlanData) -> pd.DataFrame:
     broken = plan.violations
-    return named(plan, broken.assign(outage=measures.titled(plan, broken.outage.tolist())))
+    broken = broken.assign(outage=measures.titled(plan, broken.outage.tolist()))
+    units = [UNITS.get(limit, "") for limit in broken.limit]
+    broken.insert(broken.columns.get_loc("allowed") + 1, "unit", units)
+    return named(plan, broken)
 
 
 def buses(plan: PlanData, period: int | None = None) -> pd.DataFrame:
@@ -52,13 +72,35 @@ def buses(plan: PlanData, period: int | None = None) -> pd.DataFrame:
 
 
 def branches(plan: PlanData, period: int | None = None) -> pd.DataFrame:
-    """Each branch's limit, and its highest loading over the snapshots in percent."""
+    """Each branch's limit, and its highest loading over the snapshots in percent.
+
+    Over all periods, each loading has its year, and "after" is once the branch is upgraded.
+    """
     rated, layout = plan.loadings_after.columns, plan._subject.branches
-    table, limits = rated.to_frame(index=False), dict(zip(keys(layout), layout.limit, strict=True))
-    table["limit"] = np.array([limits[branch] for branch in keys(table)], float)
+    table, tightest = (
+        rated.to_frame(index=False),
+        dict(zip(keys(layout), layout.limit, strict=True)),
+    )
+    table["limit"] = np.array([tightest[branch] for branch in keys(table)], float)
     for when, loadings in (("before", plan.loadings_before), ("after", plan.loadings_after)):
-        table[f"highest {when}"] = _in_period(loadings, period).max().reindex(rated).to_numpy()
+        own = _in_period(loadings, period).reindex(columns=rated)
+        if period is not None or own.index.nlevels == 1:
+            table[f"highest {when}"] = own.max().to_numpy()
+            continue
+        yearly = own.groupby(level=0).max()
+        if when == "after":
+            taken = measures.measures(plan, measures.elements(plan))
+            built = years_built(taken).reindex(keys(table)).to_numpy(float)
+            yearly = yearly.mask(yearly.index.to_numpy()[:, None] < built)
+        table[f"highest {when}"] = highest = yearly.max().to_numpy()
+        years = pd.Series(yearly.fillna(-1).idxmax().to_numpy(), dtype="Int64")
+        table[f"period {when}"] = years.mask(np.isnan(highest))
     return table
+
+
+def years_built(taken: pd.DataFrame) -> pd.Series:
+    """By key. A branch that is only switched stays the same branch."""
+    return taken[taken.kind != measures.SWITCHING].groupby("key").period.max()
 
 
 def _in_period(rows: pd.DataFrame, period: int | None) -> pd.DataFrame:
@@ -98,13 +140,27 @@ def open_points(known: pd.DataFrame, taken: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).dropna(axis=1, how="all")[: len(points) * bool(len(moved))]
 
 
-def restoration(plan: PlanData) -> pd.DataFrame:
-    rows = plan.restoration
-    ties = zip(rows.close_component, rows.close_name, strict=True)
-    closing = measures.titled(plan, ["" if pd.isna(name) else key(c, name) for c, name in ties])
-    when = {"period": rows.period.to_numpy()} if "period" in rows else {}
-    what = {"close": closing, "load lost (MW)": rows.lost_mw.to_numpy(float)}
-    return pd.DataFrame({"outage of": measures.titles(plan, rows)} | when | what)
+def restoration(plan: PlanData, known: pd.DataFrame) -> pd.DataFrame:
+    """What to close after each outage and where that is, or else why there is nothing."""
+    rows, unrestored = plan.restoration, set(plan._subject.unrestored)
+    outages = zip(keys(rows), rows.get("period", [0] * len(rows)), strict=True)
+    stays_cut = (rows.lost_mw > 0).to_numpy() | np.array([o in unrestored for o in outages], bool)
+    pairs = zip(rows.close_component, rows.close_name, strict=True)
+    ties = ["" if pd.isna(name) else key(component, name) for component, name in pairs]
+    closing = np.array(measures.titled(plan, ties), object)
+    places = known.reindex(ties)
+    ends = np.column_stack([places[end].map(known.title).astype(object) for end in measures.ENDS])
+    columns = {
+        "outage of": measures.titles(plan, rows),
+        "takes": np.where(rows.component.isin(BRANCHES), "one circuit", "all of it"),
+        **({"period": rows.period.to_numpy()} if "period" in rows else {}),
+        "close": np.select([closing != "", stays_cut], [closing, NOTHING_HELPS], NOTHING_NEEDED),
+        "on": places.host.map(known.title).astype(object).fillna("").to_numpy(),
+        "at": [" to ".join(own[pd.notna(own)]) for own in ends],
+        "load lost (MW)": rows.lost_mw.to_numpy(float),
+    }
+    table = pd.DataFrame(columns)
+    return table.loc[:, (table != "").any() | table.empty]
 
 
 def snapshot_title(label: object) -> str:
@@ -155,12 +211,17 @@ def sections(plan: PlanData) -> dict[str, pd.DataFrame]:
         volts[ELEMENT] = titles
     loads = branches(plan)
     loads = loads[pd.Index(keys(loads)).isin(known.index)]  # not the routes that stay unbuilt
+    is_priced = plan.holds or claims.is_given(plan)
     found = {
         "Limits that stay broken": violations(plan),
-        "Closest plan": named(plan, labelled(plan.closest)),
-        "Costs": costs(taken, measures.periods(plan)) if len(plan.upgrades) else [],
+        claims.shown_plan(plan).capitalize(): (
+            [] if plan.holds else named(plan, labelled(measures.shown(plan)))
+        ),
+        "Costs": costs(taken, measures.periods(plan)) if is_priced and len(taken) else [],
+        "Cost by kind": totals.cost_by_kind(plan),
+        "Losses (MW)": totals.losses(plan),
         "Open points": open_points(known, taken),
-        "Switching after an outage": restoration(plan),
+        "Switching after an outage": restoration(plan, known),
         "Controls": spans(plan, plan.controls),
         "Dispatch": spans(plan, plan.dispatch),
         "Capacities": plan.capacities,

@@ -1,76 +1,37 @@
 """A plan as a terminal or a notebook shows it."""
 
 import html
-from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.plan.data import PlanData, caution_of
-from pypsa_upgrade.plan.reports import tables
-from pypsa_upgrade.plan.reports.measures import periods
+from pypsa_upgrade.plan.reports import claims, measures, tables, totals
+from pypsa_upgrade.plan.reports.amounts import amount, heading, with_unit
+from pypsa_upgrade.plan.reports.amounts import figure as figure
+from pypsa_upgrade.plan.reports.claims import HEADLINES as HEADLINES
+from pypsa_upgrade.plan.reports.claims import RULES_IN_THE_WAY as RULES_IN_THE_WAY
+from pypsa_upgrade.plan.reports.claims import verdict
 
 SHOWN_ROWS = 30
-RULES_IN_THE_WAY = "The rules stand in the way:"  # starts a warning that the headline repeats
-HEADLINES = {
-    "optimal": "Optimal plan",
-    "feasible": "Sound plan, not proven optimal",
-    "infeasible": "Infeasible: no choice of the candidates makes every case hold",
-    "unknown": "Unknown: no sound plan was found, and none was ruled out",
-}
-
-
-def figures(values: Sequence[float] | pd.Series, among: Floats | None = None) -> list[str]:
-    """All with the same few decimals, unless that would show a value as zero."""
-    numbers = np.asarray(values, float)
-    among = numbers if among is None else among
-    finite = among[np.isfinite(among)]
-    most = 2 if np.abs(finite).max(initial=0) >= 10 else 4
-    digits = next(
-        (d for d in range(most) if np.allclose(finite, finite.round(d), 1e-12, 1e-9)), most
-    )
-    return [
-        "" if np.isnan(n) else f"{n:.2g}" if 0 < abs(n) < 10**-most else f"{n:,.{digits}f}"
-        for n in numbers.tolist()
-    ]
-
-
-def figure(value: float) -> str:
-    return figures([value])[0]
-
-
-def _amount(value: float) -> str:
-    """Eight digits, but never with an exponent for being large."""
-    return f"{value:,.8g}" if abs(value) < 1e7 else f"{value:,.0f}"
 
 
 def headline(plan: PlanData) -> str:
-    count = len(plan.upgrades)
-    parts = [f"{count} upgrade{'s' * (count != 1)}", f"cost {_amount(plan.cost)}"]
-    counted = ["present value"] * bool(periods(plan)) + ["with operation"] * bool(plan.dispatch)
-    if counted:
-        parts.append(f"{' '.join(counted)} {_amount(plan.objective)}")
-    parts += [f"bound {_amount(plan.bound)}", f"gap {plan.gap:.2%}"]
-    endings = {"infeasible": "", "unknown": f" (bound {_amount(plan.bound)})"}
-    grade = caution_of(plan).partition(":")[0].lower()
-    ending = endings.get(plan.status, ": " + ", ".join(parts))
-    return verdict(plan) + ending + f"; {grade}" * bool(grade)
+    def money(value: float) -> str:
+        return with_unit(amount(value), plan.currency)
 
-
-def verdict(plan: PlanData) -> str:
-    """A proof that no plan holds is one about the plans that the rules allow."""
-    if plan.status != "infeasible":
-        return HEADLINES[plan.status]
-    rows = plan._subject.assumptions
-    ruled = any(
-        (topic == "Candidates and rules" and item != "candidates")
-        or (topic == "Arguments" and item in ("extra_functionality", "radial"))
-        for topic, item, _ in rows
-    )
-    found = [f". {text[:-1]}" for _, _, text in rows if text.startswith(RULES_IN_THE_WAY)]
-    return HEADLINES[plan.status] + " within the rules" * ruled + "".join(found)
+    rows, name, parts = measures.shown(plan), claims.objective_name(plan), []
+    if plan.holds or claims.is_given(plan):
+        parts = [f"{len(rows)} upgrade{'s' * (len(rows) != 1)}", f"cost {money(rows.cost.sum())}"]
+    if plan.holds and name != "cost":
+        parts.append(f"{name.removeprefix('cost ')} {money(plan.objective)}")
+    if plan.holds and claims.has_bound(plan):
+        its = "its " * (name != "cost")
+        parts += [f"{its}bound {money(plan.bound)}", f"gap {plan.gap:.2%}"]
+    elif plan.holds and not claims.is_given(plan):
+        parts.append("no bound yet")
+    ending = f" ({', '.join(parts)})" if not plan.holds else f": {', '.join(parts)}"
+    return verdict(plan) + ending * bool(parts) + claims.grade(plan)
 
 
 def unsolved(plan: PlanData) -> list[str]:
@@ -90,7 +51,7 @@ def as_text(plan: PlanData) -> str:
     for title, table in _tables(plan).items():
         shown = table.to_string(max_rows=SHOWN_ROWS, index="option" in table, na_rep="")
         lines += [f"{title}:", shown] if title else [shown]
-    return "\n".join(lines)
+    return "\n".join(lines + _closing(plan))
 
 
 def as_html(plan: PlanData) -> str:
@@ -99,15 +60,21 @@ def as_html(plan: PlanData) -> str:
     for title, table in _tables(plan).items():
         shown = table.to_html(max_rows=SHOWN_ROWS, index="option" in table, na_rep="")
         parts += [f"<p>{title}</p>", shown] if title else [shown]
-    return "\n".join(parts)
+    return "\n".join([*parts, f"<p>{'<br>'.join(map(html.escape, _closing(plan)))}</p>"])
+
+
+def _closing(plan: PlanData) -> list[str]:
+    proof = claims.proof(plan) if plan.gap != 0 else ""  # the headline has said it
+    return [*filter(None, [proof]), *totals.in_words(plan), *unsolved(plan)]
 
 
 def _tables(plan: PlanData) -> dict[str, pd.DataFrame]:
     blanks = {note: "" for note in plan._subject.notes if note != "requires"}  # a rule, and wide
     keys = dict.fromkeys(["component", "name", tables.ELEMENT, "option", "period", "cost", *blanks])
-    found = {}
-    for title, rows in {"": plan.upgrades, "Closest plan": plan.closest}.items():
-        found[title] = tables.named(plan, rows).filter(keys).fillna(blanks)
-    broken = tables.violations(plan)
+    found, cost = {}, {"cost": heading("cost", plan.currency)}
+    title = "" if plan.holds else claims.shown_plan(plan).capitalize()
+    rows = tables.named(plan, measures.shown(plan)).filter(keys)
+    found[title] = rows.fillna(blanks).rename(columns=cost)
+    broken = tables.violations(plan).drop(columns="excess")
     found["Limits that stay broken"] = broken.loc[:, (broken != "").any()]
     return {title: table for title, table in found.items() if len(table)}
