@@ -200,7 +200,9 @@ def test_dispatch_with_the_gap_beside_the_investment(browser, tmp_path):
     n = chain("pypsa")
     n.generators.loc["grid", "marginal_cost"] = 80
     plan = n.upgrade.optimize(dispatch="free")
-    plan = replace(plan, bound=plan.objective - 4, gap=4 / plan.objective, currency=MARKUP)
+    costs = pd.Series({"investment": 16, "losses": 0, "operation": plan.objective - 16})
+    proven = {"bound": plan.objective - 4, "gap": 4 / plan.objective}
+    plan = replace(plan, **proven, costs=costs, currency=MARKUP)
     with opened(browser, report_of(plan, tmp_path)) as tab:
         ending = f"4 {MARKUP} could be saved. That is 25.0% of the investment of 16 {MARKUP}."
         assert tab.locator(".proof").inner_text().endswith(ending)

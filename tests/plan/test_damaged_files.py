@@ -9,7 +9,7 @@ import pytest
 
 from pypsa_upgrade import Plan, UpgradeError
 
-SAVED = Path(__file__).parents[1] / "data" / "version-3-pypsa.plan"
+SAVED = Path(__file__).parents[1] / "data" / "version-4-pypsa.plan"
 
 
 def test_no_flipped_bit_in_the_zip_directory_escapes(tmp_path):
@@ -32,6 +32,9 @@ def test_no_flipped_bit_in_the_zip_directory_escapes(tmp_path):
         ('"optimal"', '"approved"', "'approved' is no status"),
         (r'\["cost", [\d.]+\]', '["cost", "cheap"]', "its cost is no number"),
         ('"option"', '"measure"', "upgrades has no column 'option'"),
+        ('"investment"', '"copper"', "its costs lack a kind"),
+        (r'\["currency", "[^"]*"\]', '["currency", 7]', "its currency is no text"),
+        ('"losses_after", {"kind": "series"', '"losses_after", {"kind": "tuple"', "no numbers"),
         ('"Subject"', '"dict"', "it holds no plan"),
         ('"Defaults"', '"Mine"', "is no assumption"),
         (r'"\d+\.npy"', '"gone.npy"', "gone.npy"),

@@ -13,9 +13,9 @@ import openpyxl
 import pandas as pd
 import pytest
 from grids import chain, pypsa_chain, table
-from judges import assert_holds
+from judges import assert_holds, solved_pypsa
 from matplotlib import pyplot
-from pages import MARKUP, Page
+from pages import MARKUP, Page, growing_ring
 
 from pypsa_upgrade import Plan, UpgradeError
 
@@ -167,6 +167,20 @@ def test_plan_of_an_earlier_format_gets_its_costs_by_kind(path, tmp_path):
     assert plan.losses_after.isna().all()
     plan.save(tmp_path / "saved.plan")
     assert_same(plan, Plan.load(tmp_path / "saved.plan"))
+
+
+def test_plan_of_format_version_4_opens_and_applies():
+    with zipfile.ZipFile(path := DATA / "version-4-pypsa.plan") as archive:
+        assert json.loads(archive.read("plan.json"))["version"] == 4
+    plan, (n, arguments) = Plan.load(path), growing_ring()
+    n.add("Bus", "mast", v_nom=20)
+    n.add("Line", "spur", bus0="b3", bus1="mast", r=0.5, x=0.5, s_nom=10)
+    assert (plan.currency, plan.costs.investment) == ("k€", pytest.approx(14 / 1.05**10))
+    assert sorted(plan._subject.unrestored) == [("Line spur", 2030), ("Line spur", 2040)]
+    n.upgrade.apply(plan)
+    assert n.upgrade.check(**arguments).empty
+    flows = solved_pypsa(n).lines_t
+    assert plan.losses_after.iloc[-1] == pytest.approx((flows.p0 + flows.p1).iloc[-1].sum())
 
 
 def test_pickle_from_before_the_newer_fields_opens(plan):
