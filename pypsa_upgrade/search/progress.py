@@ -13,7 +13,7 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
-from pypsa_upgrade.search.reporting import amount, reporting
+from pypsa_upgrade.search.reporting import Stall, amount, reporting
 from pypsa_upgrade.solvers.base import Outcome, Request, Solver
 from pypsa_upgrade.solvers.program import Program
 
@@ -157,10 +157,14 @@ class Progress:
         return outcome
 
     def reporting(self) -> AbstractContextManager[None]:
+        stall = Stall()
+
         def state() -> str:
-            ahead = min(self, self.side or self, key=lambda lane: lane.objective)
+            ahead = min(self, self.side or self, key=lambda own: own.objective)
             best, gap = ahead.objective, ahead.gap_to(self.bound)
             plan = f"best plan {amount(best)}, gap {gap:.2%}" if best < np.inf else "no plan yet"
+            if self.clock.limit == np.inf:
+                stall.note(plan, self.clock.elapsed)
             return f"{self.clock.elapsed:.0f} s: {plan}, bound {amount(self.bound)}"
 
         return reporting(state)

@@ -14,16 +14,35 @@ logger = logging.getLogger(__name__)
 LOG_SECONDS = 5.0
 QUIET_SECONDS = 2.0  # a shorter search shows no line
 REFRESH_SECONDS = 0.5
+STALL_SECONDS = 60.0
 
-State = Callable[[], str]
+Line = Callable[[], str]  # where the search stands
 
 
 def amount(cost: float) -> str:
     return f"{cost:.6g}" if abs(cost) < 1e5 else f"{cost:,.0f}"
 
 
+class Stall:
+    """Says once how to end a search without a limit that has stopped gaining."""
+
+    def __init__(self) -> None:
+        self._figures, self._since, self._said = "", 0.0, False
+
+    def note(self, figures: str, seconds: float) -> None:
+        if figures != self._figures:
+            self._figures, self._since = figures, seconds
+        elif seconds - self._since >= STALL_SECONDS and not self._said:
+            self._said = True
+            logger.warning(
+                "The search has gained nothing for a minute (%s). Ctrl-C, or a notebook's stop "
+                "button, returns the best plan so far. Next time, give a time_limit.",
+                figures,
+            )
+
+
 @contextmanager
-def reporting(state: State) -> Iterator[None]:
+def reporting(state: Line) -> Iterator[None]:
     """From a thread, as one step of the search may take minutes."""
     over = threading.Event()
     report = _show if _is_watched() else _log
@@ -47,7 +66,7 @@ def _is_watched() -> bool:
     )
 
 
-def _show(state: State, over: threading.Event) -> None:
+def _show(state: Line, over: threading.Event) -> None:
     if over.wait(QUIET_SECONDS):
         return
     logger.info("Searching. Ctrl-C returns the best plan so far.")
@@ -56,7 +75,7 @@ def _show(state: State, over: threading.Event) -> None:
             line.set_description_str(state())
 
 
-def _log(state: State, over: threading.Event) -> None:
+def _log(state: Line, over: threading.Event) -> None:
     while not over.wait(LOG_SECONDS):
         # Where logging is not set up at all, only a warning gets through.
         logger.log(logging.INFO if logger.hasHandlers() else logging.WARNING, "%s", state())

@@ -4,10 +4,12 @@ import logging
 import os
 import sys
 import threading
+import time
 
 import pytest
+from grids import chain
 
-from pypsa_upgrade.search import reporting
+from pypsa_upgrade.search import reporting, strategy
 
 
 @pytest.fixture(autouse=True)
@@ -59,3 +61,27 @@ def test_without_a_terminal_it_is_logged(caplog, capsys):
     search_for(1)
     assert caplog.messages[:2] == ["step 0", "step 1"]
     assert "\r" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("time_limit", "hints"), [(None, 1), (600, 0)])
+def test_a_stalled_search_without_a_limit_says_how_to_stop(monkeypatch, caplog, time_limit, hints):
+    monkeypatch.setattr(reporting, "STALL_SECONDS", 0)
+    caplog.set_level(logging.INFO, "pypsa_upgrade")
+
+    def stalls(search):
+        seen = len(caplog.messages)
+        while len(caplog.messages) < seen + 5:
+            time.sleep(0.01)
+
+    with strategy.only(stalls):
+        chain("pypsa", (4.0, 4.0), r=1.5, x=2.0, s_nom=5).upgrade.optimize(time_limit=time_limit)
+    assert sum("Ctrl-C" in message for message in caplog.messages) == hints
+
+
+def test_a_gain_starts_the_minute_anew(caplog):
+    stall = reporting.Stall()
+    for figures, seconds in (("gap 3%", 0), ("gap 3%", 59), ("gap 2%", 60), ("gap 2%", 119)):
+        stall.note(figures, seconds)
+    assert not caplog.messages
+    stall.note("gap 2%", 120)
+    assert "(gap 2%)" in caplog.text

@@ -36,7 +36,7 @@ def planned_by(study, *steps):
 @pytest.mark.parametrize(
     "steps",
     [
-        [local_search.run],
+        [local_search.KICKS.run],
         [continuous_dive.run],
         [continuous_dive.run, neighbourhood_dives.run],
     ],
@@ -63,7 +63,7 @@ def test_first_plan_is_lean(pp):
     net = pytest.importorskip("pandapower.networks").case33bw()
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.93, 1.05
     net.upgrade.add_candidates(net.upgrade.catalogue(lines={"same": 10}))
-    with strategy.only(local_search.run):
+    with strategy.only(local_search.KICKS.run):
         plan = net.upgrade.optimize()
     assert 0 < len(plan.upgrades) <= 8
     assert_holds(net, plan)
@@ -100,7 +100,7 @@ def test_a_bound_that_closes_the_gap_calls_off_the_other_lane(pp, monkeypatch):
         search.progress.prove(search.progress.objective)
 
     study = solved_mesh(0)[0]
-    heuristics = Method(local_search.run, once=True), Method(waits, once=True)
+    heuristics = Method(local_search.KICKS.run, once=True), Method(waits, once=True)
     with strategy.overridden(heuristics=heuristics, bounds=(Method(closes),)):
         plan = copy.deepcopy(study.network).upgrade.optimize(study.snapshots)
     assert (plan.status, called_off) == ("optimal", [True])

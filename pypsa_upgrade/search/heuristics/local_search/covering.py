@@ -279,9 +279,9 @@ def _move_if_harmless(problem: _Problem, state: _State, option: int) -> None:
     """Mostly the row that stood in its way last time still does, and that is quick to see."""
     known, strain, matrix = state.per_option, state.totals[STRAIN], problem.by_option
     state.totals[WORK] += 5
-    if known[RIVAL, option] == state.choice[problem.site[option]] and strain <= TINY:
-        if state.value[int(known[BLOCKER, option])] + known[RISE, option] > TINY:
-            return
+    is_known = known[RIVAL, option] == state.choice[problem.site[option]] and strain <= TINY
+    if is_known and state.value[int(known[BLOCKER, option])] + known[RISE, option] > TINY:
+        return
     old = _move(problem, state, option)
     if state.totals[STRAIN] > strain + TINY / 10:
         worst, row = -np.inf, 0

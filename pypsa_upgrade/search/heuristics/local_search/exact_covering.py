@@ -1,4 +1,4 @@
-"""The same choice by a MILP solver. Unlike ruin and repair, it changes a tie and its copper at once."""
+"""The same choice by a MILP solver. It can change a tie and its copper at once."""
 
 import numpy as np
 
