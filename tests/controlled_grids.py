@@ -10,7 +10,7 @@ import pytest
 from grids import Study, add_line, pandapower, table
 from judges import TOLERANCE, all_plans, written
 
-from pypsa_upgrade.relaxations import proposed_taps
+from pypsa_upgrade.relaxations.master import proposed_taps
 from pypsa_upgrade.search import strategy
 from pypsa_upgrade.solvers.base import Request
 

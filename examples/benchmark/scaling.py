@@ -14,7 +14,7 @@ import pandas as pd
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
 from pypsa_upgrade.toolboxes import toolbox_for
 
 FEEDER = 25  # buses

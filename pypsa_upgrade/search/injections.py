@@ -3,7 +3,7 @@
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import cases_of, only_diverged
-from pypsa_upgrade.relaxations import proposed_taps
+from pypsa_upgrade.relaxations.master import proposed_taps
 from pypsa_upgrade.search.state import Search
 from pypsa_upgrade.search.traits import is_large
 

@@ -11,8 +11,8 @@ from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import Breach, Cases, only_diverged
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.formulation import Formulation
-from pypsa_upgrade.relaxations.equations import define_cones
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
+from pypsa_upgrade.relaxations.mesh.equations import define_cones
 from pypsa_upgrade.search import loop
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.operation import by_powers, operated

@@ -11,7 +11,7 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Cases
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import LONG_PLAN, pruned

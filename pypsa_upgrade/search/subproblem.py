@@ -9,8 +9,8 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.equations import define_equations
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
+from pypsa_upgrade.relaxations.mesh.equations import define_equations
 from pypsa_upgrade.search.dispatching import Dispatching
 from pypsa_upgrade.search.feasibility import count_cases
 from pypsa_upgrade.search.progress import Progress

@@ -16,7 +16,7 @@ from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
 from pypsa_upgrade.search.strategy import bounds_only
 from pypsa_upgrade.toolboxes import toolbox_for
 

@@ -11,8 +11,8 @@ from judges import all_plans, assert_optimum
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.relaxations.ranges import Range
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
+from pypsa_upgrade.relaxations.radial.ranges import Range
 from pypsa_upgrade.search import traits
 from pypsa_upgrade.search.heuristics import frozen_flows
 from pypsa_upgrade.solvers import solver_named

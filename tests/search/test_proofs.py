@@ -13,8 +13,8 @@ from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.relaxations.hull import ROOM, W
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
+from pypsa_upgrade.relaxations.mesh.hull import ROOM, W
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.search.strategy import bounds_only
 from pypsa_upgrade.solvers import solver_named

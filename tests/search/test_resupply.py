@@ -11,7 +11,7 @@ from rings import Judge, assert_equals_enumeration, random_rings
 from schedules import assert_schedule, best_schedule
 from switched_rings import is_legal
 
-from pypsa_upgrade.relaxations import disjunction
+from pypsa_upgrade.relaxations.master import disjunction
 from pypsa_upgrade.search import strategy
 
 CRITERION = {"outages": "n-1", "resupply": True, "outage_voltage_band": (0.93, 1.06)}

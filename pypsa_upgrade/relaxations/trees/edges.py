@@ -13,7 +13,7 @@ from pypsa_upgrade.arrays import Bools, Complexes, Floats
 from pypsa_upgrade.physics.control.taps import DiscreteTap
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.physics.switchgear import NOWHERE, in_series
-from pypsa_upgrade.relaxations.tap_layouts import TapLayouts, Tapping
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import TapLayouts, Tapping
 
 MOST_WAYS = 2000  # of one edge
 

@@ -6,8 +6,8 @@ from pypsa_upgrade.arrays import Complexes, Floats, Ints
 from pypsa_upgrade.physics.states import Gate
 from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.problem.states import States
-from pypsa_upgrade.relaxations.corridors import product
-from pypsa_upgrade.relaxations.tap_layouts import DOUBT, TapLayouts
+from pypsa_upgrade.relaxations.branch_flow.corridors import product
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import DOUBT, TapLayouts
 from pypsa_upgrade.relaxations.trees import arrays
 from pypsa_upgrade.relaxations.trees.arrays import Forest
 from pypsa_upgrade.relaxations.trees.edges import Edge, Way

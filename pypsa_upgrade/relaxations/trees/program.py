@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.relaxations.tap_layouts import DOUBT, TapLayouts
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import DOUBT, TapLayouts
 from pypsa_upgrade.relaxations.trees.arrays import SLACK, Forest, Tree
 from pypsa_upgrade.relaxations.trees.forest import forest_of
 from pypsa_upgrade.relaxations.trees.labels import COUNT, FULL, MADE, Fineness, Work

@@ -2,7 +2,7 @@
 
 import logging
 
-from pypsa_upgrade.relaxations import cut_sets
+from pypsa_upgrade.relaxations.mesh import cut_sets
 from pypsa_upgrade.search import injections
 from pypsa_upgrade.search.bounding.master import is_needed
 from pypsa_upgrade.search.state import Method, Search

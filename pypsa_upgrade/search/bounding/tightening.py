@@ -1,6 +1,6 @@
 """Bound tightening: narrow the boxes of the master's hulls, and build it anew."""
 
-from pypsa_upgrade.relaxations.tightening import tightened
+from pypsa_upgrade.relaxations.master.tightening import tightened
 from pypsa_upgrade.search.bounding import cones
 from pypsa_upgrade.search.feasibility import count_cases
 from pypsa_upgrade.search.state import Method, Search

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from pypsa_upgrade.clock import OutOfTime
-from pypsa_upgrade.relaxations.transport import TransportRelaxation
+from pypsa_upgrade.relaxations.master.transport import TransportRelaxation
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.traits import has_free_dispatch
 

@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.boxes import Boxes
-from pypsa_upgrade.relaxations.choices import Choices
-from pypsa_upgrade.relaxations.radial import CUT, Radial
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes
+from pypsa_upgrade.relaxations.branch_flow.choices import Choices
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
+from pypsa_upgrade.relaxations.radial.model import CUT, Radial
 from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.heuristics.local_search import LocalSearch
 from pypsa_upgrade.search.rounding import dive, rounded

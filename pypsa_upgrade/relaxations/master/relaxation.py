@@ -24,15 +24,17 @@ from pypsa_upgrade.physics.study import (
 from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.radiality import define_radiality
-from pypsa_upgrade.relaxations import radial, taps, ties
-from pypsa_upgrade.relaxations.angles import define_cycle_angles
-from pypsa_upgrade.relaxations.boxes import Boxes, Known
-from pypsa_upgrade.relaxations.choices import Choices
-from pypsa_upgrade.relaxations.corridors import Corridors
-from pypsa_upgrade.relaxations.cycles import cycle_matrix
-from pypsa_upgrade.relaxations.disjunction import one_of
-from pypsa_upgrade.relaxations.hull import Hull
-from pypsa_upgrade.relaxations.twins import dearer_twins
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes, Known
+from pypsa_upgrade.relaxations.branch_flow.choices import Choices
+from pypsa_upgrade.relaxations.branch_flow.corridors import Corridors
+from pypsa_upgrade.relaxations.branch_flow.twins import dearer_twins
+from pypsa_upgrade.relaxations.master import ties
+from pypsa_upgrade.relaxations.master.disjunction import one_of
+from pypsa_upgrade.relaxations.mesh.angles import define_cycle_angles
+from pypsa_upgrade.relaxations.mesh.cycles import cycle_matrix
+from pypsa_upgrade.relaxations.mesh.hull import Hull
+from pypsa_upgrade.relaxations.radial.model import Radial, is_radial
+from pypsa_upgrade.relaxations.taps import positions
 from pypsa_upgrade.solvers import conic
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.linopy_bridge import SQUARES
@@ -50,7 +52,7 @@ class Part:
         self.program = program  # the relaxation's, or one alternative in it
         self.nodes, self.corridors = nodes, Corridors(nodes, usable)
         self.columns = choices.of_layouts(self.corridors)
-        self.radials: dict[int, radial.Radial] = {}  # by row
+        self.radials: dict[int, Radial] = {}  # by row
         self.hulls: dict[int, Hull] = {}
 
     @property
@@ -192,21 +194,21 @@ class Relaxation:
         alive, known = part.program.allows(part.columns), self.known.get(situation, {})
         boxes = Boxes(part.nodes, part.corridors, rows, alive, known)
         if part.corridors.tappings:
-            taps.narrow(boxes)
+            positions.narrow(boxes)
         if not boxes.possible:
             self._rule_out(part)
             return
         columns = part.columns
         if part.corridors.tappings:
-            columns = taps.define_positions(part.program, boxes, columns)
+            columns = positions.define_positions(part.program, boxes, columns)
         part.program.forbid(columns[~boxes.alive])
         self._add_models(situation, part, boxes, columns)
 
     def _add_models(self, situation: Situation, part: Part, boxes: Boxes, columns: Ints) -> None:
         rows = boxes.rows
-        if radial.applies(boxes) and not self.flows:
+        if is_radial(boxes) and not self.flows:
             for at, row in enumerate(rows.tolist()):
-                part.radials[row] = radial.Radial(part.program, boxes, at, columns)
+                part.radials[row] = Radial(part.program, boxes, at, columns)
             return
         one = None if self.flows else self.choices.one
         shares_dispatch = self.problem.dispatch is not None and situation.outage != INTACT

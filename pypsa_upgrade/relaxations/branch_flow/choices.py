@@ -5,7 +5,7 @@ import numpy as np
 from pypsa_upgrade.arrays import Ints
 from pypsa_upgrade.physics.grid import Grid, Variants
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.corridors import Corridors
+from pypsa_upgrade.relaxations.branch_flow.corridors import Corridors
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 

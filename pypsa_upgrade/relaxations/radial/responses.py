@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.problem.states import Ranges, States, gate_terms
-from pypsa_upgrade.relaxations.ranges import Range
+from pypsa_upgrade.relaxations.radial.ranges import Range
 
 NEAR = 1e-7  # p.u.; so close to the solved voltage, a piece's secant is its own slope
 

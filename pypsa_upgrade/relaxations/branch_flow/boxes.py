@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.problem.nodes import Nodes
-from pypsa_upgrade.relaxations.corridors import Corridors
+from pypsa_upgrade.relaxations.branch_flow.corridors import Corridors
 
 SLACK = 1e-9  # every deduction is widened by this, against rounding
 SWEEPS = 3

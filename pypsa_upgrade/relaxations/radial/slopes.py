@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pypsa_upgrade.relaxations.boxes import Boxes, span
-from pypsa_upgrade.relaxations.ranges import Range
-from pypsa_upgrade.relaxations.responses import Responses
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes, span
+from pypsa_upgrade.relaxations.radial.ranges import Range
+from pypsa_upgrade.relaxations.radial.responses import Responses
 from pypsa_upgrade.solvers.terms import Terms
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.problem.states import gate_terms
-from pypsa_upgrade.relaxations import reach
-from pypsa_upgrade.relaxations.boxes import Boxes, span
-from pypsa_upgrade.relaxations.tap_layouts import DOUBT, Tapping
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes, span
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import DOUBT, Tapping
+from pypsa_upgrade.relaxations.taps import reach
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 

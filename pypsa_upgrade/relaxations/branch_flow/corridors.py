@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import dijkstra
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.problem.nodes import Nodes
-from pypsa_upgrade.relaxations.tap_layouts import TapLayouts
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import TapLayouts
 
 MOST_LAYOUTS = 128  # of one corridor; further parallel branches form another
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Ints
 from pypsa_upgrade.physics.control.taps import DiscreteTap
-from pypsa_upgrade.relaxations.boxes import Boxes
-from pypsa_upgrade.relaxations.radial import CUT, Radial
-from pypsa_upgrade.relaxations.slopes import Slopes
-from pypsa_upgrade.relaxations.tap_layouts import DOUBT
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import DOUBT
+from pypsa_upgrade.relaxations.radial.model import CUT, Radial
+from pypsa_upgrade.relaxations.radial.slopes import Slopes
 from pypsa_upgrade.solvers.terms import Terms
 
 SCALE = 1e3  # of a cut in squared voltage

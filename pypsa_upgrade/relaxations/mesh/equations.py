@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pypsa_upgrade.relaxations.hull import Hull, L, W
+from pypsa_upgrade.relaxations.mesh.hull import Hull, L, W
 from pypsa_upgrade.solvers.terms import Terms, cross_product
 
 

@@ -9,10 +9,10 @@ from pypsa_upgrade.physics.limits import ANGLE, LOADING, SIDES, VOLTAGE, bus_of
 from pypsa_upgrade.physics.references import LOWER, UPPER
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.problem.references import tangent
-from pypsa_upgrade.relaxations.boxes import Boxes, span
-from pypsa_upgrade.relaxations.radial_offsets import OffsetRows
-from pypsa_upgrade.relaxations.responses import are_functions
-from pypsa_upgrade.relaxations.slopes import Effect, Slopes
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes, span
+from pypsa_upgrade.relaxations.radial.offsets import OffsetRows
+from pypsa_upgrade.relaxations.radial.responses import are_functions
+from pypsa_upgrade.relaxations.radial.slopes import Effect, Slopes
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
@@ -39,7 +39,7 @@ class Target(NamedTuple):
     on_nodes: Floats | float = 0.0
 
 
-def applies(boxes: Boxes) -> bool:
+def is_radial(boxes: Boxes) -> bool:
     nodes, corridors = boxes.nodes, boxes.corridors
     offsets = filter(None, map(nodes.offsets, boxes.rows.tolist()))
     return bool(

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.relaxations.choices import NO_GROUP, Choices
+from pypsa_upgrade.relaxations.branch_flow.choices import NO_GROUP, Choices
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 

@@ -7,9 +7,9 @@ rating. Chords and angle envelopes are only as tight as these ranges.
 import numpy as np
 
 from pypsa_upgrade.arrays import Floats
-from pypsa_upgrade.relaxations.boxes import Known
-from pypsa_upgrade.relaxations.hull import P, Q
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.branch_flow.boxes import Known
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
+from pypsa_upgrade.relaxations.mesh.hull import P, Q
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.terms import Terms
 

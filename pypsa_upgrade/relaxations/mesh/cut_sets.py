@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
-from pypsa_upgrade.relaxations.boxes import span
-from pypsa_upgrade.relaxations.hull import Hull, P
+from pypsa_upgrade.relaxations.branch_flow.boxes import span
+from pypsa_upgrade.relaxations.mesh.hull import Hull, P
 from pypsa_upgrade.solvers.terms import Terms
 
 DEPTH = 0.02  # of a cut's right side

@@ -5,7 +5,7 @@ import numpy as np
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.physics.references import LOWER, UPPER
 from pypsa_upgrade.problem.references import Offsets, tangent
-from pypsa_upgrade.relaxations.corridors import Corridors
+from pypsa_upgrade.relaxations.branch_flow.corridors import Corridors
 from pypsa_upgrade.solvers.terms import Terms
 
 

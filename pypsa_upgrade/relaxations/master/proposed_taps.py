@@ -6,9 +6,9 @@ from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.physics.control.loop import ControlledCircuit
 from pypsa_upgrade.physics.powerflow import circuit_of
 from pypsa_upgrade.physics.study import Situation, breaches_in, worst_of
-from pypsa_upgrade.relaxations import reach
-from pypsa_upgrade.relaxations.radial import Radial
-from pypsa_upgrade.relaxations.relaxation import Relaxation
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
+from pypsa_upgrade.relaxations.radial.model import Radial
+from pypsa_upgrade.relaxations.taps import reach
 
 
 def cut(master: Relaxation, solution: Floats) -> None:

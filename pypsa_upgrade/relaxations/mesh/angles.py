@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pypsa_upgrade.relaxations.boxes import span
-from pypsa_upgrade.relaxations.hull import ROOM, Hull, L, W
+from pypsa_upgrade.relaxations.branch_flow.boxes import span
+from pypsa_upgrade.relaxations.mesh.hull import ROOM, Hull, L, W
 from pypsa_upgrade.solvers.terms import Terms
 
 

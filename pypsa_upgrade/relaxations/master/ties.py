@@ -6,7 +6,7 @@ from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.physics.resupply import NO_TIE
 from pypsa_upgrade.physics.study import Situation, Study
-from pypsa_upgrade.relaxations.choices import Choices
+from pypsa_upgrade.relaxations.branch_flow.choices import Choices
 
 
 def possible_ties(study: Study, situation: Situation) -> list[Element]:

@@ -10,9 +10,9 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Situation
 from pypsa_upgrade.problem.nodes import Case
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.boxes import Boxes, span
-from pypsa_upgrade.relaxations.hull import ROOM, P, W
-from pypsa_upgrade.relaxations.relaxation import Part, Relaxation
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes, span
+from pypsa_upgrade.relaxations.master.relaxation import Part, Relaxation
+from pypsa_upgrade.relaxations.mesh.hull import ROOM, P, W
 from pypsa_upgrade.solvers.conic import Cones
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms

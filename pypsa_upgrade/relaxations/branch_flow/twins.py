@@ -6,7 +6,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.relaxations.corridors import Corridors
+from pypsa_upgrade.relaxations.branch_flow.corridors import Corridors
 
 
 def dearer_twins(problem: Problem, corridors: Corridors) -> Bools:

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.problem.nodes import Case
-from pypsa_upgrade.relaxations.boxes import Boxes, span
-from pypsa_upgrade.relaxations.taps import define_bands
+from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes, span
+from pypsa_upgrade.relaxations.taps.positions import define_bands
 from pypsa_upgrade.solvers.conic import Cones
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms

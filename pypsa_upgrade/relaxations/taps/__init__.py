@@ -1,0 +1,1 @@
+"""Where a controller can bring a tap to rest."""
