@@ -33,8 +33,8 @@ class Plan(PlanData):
         Their sum, and that plus the operating cost under free dispatch; NaN without a sound plan.
         With periods, `objective` is the present value.
     costs : pandas.Series
-        `objective` by kind: `investment`, `losses` and `operation`. Where there are any, also
-        `capacities` that a free dispatch extends, and the `other` costs of a hook.
+        `objective` by kind: `investment` with its building sites, `losses` and `operation`. Where
+        there are any, also `capacities` that a free dispatch extends, and a hook's `other` costs.
     currency : str
         The unit of all prices, as the reports show it.
     bound, gap : float

@@ -60,6 +60,8 @@ def objective_name(plan: PlanData) -> str:
     further = [kind for kind, cost in plan.costs.items() if kind != "investment" and abs(cost) > 0]
     further = further or ["operation"] * bool(plan.dispatch)
     name = "present value" if periods(plan) else "cost"
+    if name == "cost" and plan.costs.get("investment", 0) > plan.cost * (1 + 1e-9):
+        further.append("building sites")
     if further[1:] or further == ["other"]:
         return f"total {name}"
     return f"{name} with {further[0]}" if further else name
