@@ -13,6 +13,7 @@ from pypsa_upgrade.relaxations.mesh.hull import P, Q
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.terms import Terms
 
+SAMPLE = 5  # solves that show how long a pass would take
 REACHED = 0.03  # of a range: a side that some solution comes this near is not worth a solve
 
 
@@ -37,13 +38,17 @@ def tightened(model: Relaxation, cutoff: float, work: float) -> tuple[Known, flo
     wanted = wanted[width[wanted] > 1e-4]
     relaxed, rows = LinearRelaxation(program, model.clock), program.rows().terms.size
     seen_low, seen_high = np.full(len(low), np.inf), np.full(len(low), -np.inf)
+    spent: list[float] = []
     for sign, side, seen in ((1, low, seen_low), (-1, high, seen_high)):
         for at in wanted.tolist():
             if work <= 0 or model.clock.expired or abs(seen[at] - side[at]) < REACHED * width[at]:
                 continue
             bound, point = relaxed.least(sign * targets[[at]].toarray()[0] / width[at])
             side[at] = sign * max(sign * side[at], bound * width[at] - 1e-7 * width[at])
-            work -= (relaxed.iterations + 20) * rows if bound < np.inf else np.inf
+            spent.append((relaxed.iterations + 20) * rows)
+            work -= spent[-1] if bound < np.inf else np.inf
+            if len(spent) == SAMPLE and np.median(spent) * len(wanted) > 4 * work:
+                work = 0  # it would reach too few ranges to matter
             if point is not None:
                 np.minimum(seen_low, values := targets @ point, out=seen_low)
                 np.maximum(seen_high, values, out=seen_high)
