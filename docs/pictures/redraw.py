@@ -20,7 +20,7 @@ def run(tutorial: str) -> None:
 def first_screen(report: Path, picture: str) -> None:
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        tab = browser.new_page(viewport={"width": 1280, "height": 578})
+        tab = browser.new_page(viewport={"width": 1280, "height": 720})
         tab.goto(report.resolve().as_uri())
         tab.wait_for_selector("body[data-step]")
         tab.screenshot(path=picture)

@@ -1,5 +1,6 @@
 """The picture of a plan."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from pypsa_upgrade.plan.reports.scene import (
 from pypsa_upgrade.plan.reports.text import headline, unsolved
 
 SIZE = (12.0, 7.0)
+TITLE_WIDTH = 125  # characters
 MOST_LABELS = 12
 MOST_NAMED_TICKS = 25
 SYMBOLS = {"circle": "o", "triangle-up": "^", "square": "s", "diamond": "D", "x": "X"}
@@ -43,7 +45,7 @@ def draw(scene: Scene, figure: Figure) -> Figure:
     _draw_grid(axes["grid"], scene)
     _draw_voltages(axes["voltage"], scene)
     _draw_loadings(axes["loading"], scene)
-    figure.suptitle(headline(scene.plan), parse_math=False)
+    figure.suptitle(textwrap.fill(headline(scene.plan), TITLE_WIDTH), parse_math=False)
     if notes := unsolved(scene.plan):
         figure.supxlabel("\n".join(notes), fontsize=9, color=BEFORE, parse_math=False)
     return figure
