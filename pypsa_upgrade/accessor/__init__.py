@@ -194,6 +194,7 @@ class UpgradeAccessor(OfferMethods):
         time_limit: float | None = None,
         mip_gap: float = 1e-4,
         cuts: bool = True,
+        currency: str = "",
         start: Any = None,
         unlike: Any = (),
     ) -> Plan:
@@ -260,6 +261,7 @@ class UpgradeAccessor(OfferMethods):
         time_limit: float | None = None,
         mip_gap: float = 1e-4,
         cuts: bool = True,
+        currency: str = "",
     ) -> Plan:
         """Judge and price upgrades of your own choice. Changes no network data.
 
@@ -349,6 +351,7 @@ class UpgradeAccessor(OfferMethods):
         time_limit: float | None = None,
         mip_gap: float = 1e-4,
         cuts: bool = True,
+        currency: str = "",
     ) -> Plan:
         """Solve the model of `create_model`, with whatever was added to it.
 

@@ -56,6 +56,11 @@ def _years(name: str, value: Any) -> None:
     refuse(f"Bad {name}", (f"{year!r} is no year" for year in value if not is_year(year)))
 
 
+def _unit(name: str, value: Any) -> None:
+    if not (isinstance(value, str) and value.isprintable() and len(value) <= 20):
+        raise UpgradeError(f"{name} must be a short text, such as 'kEUR', not {value!r:.40}")
+
+
 def _rate(name: str, value: Any) -> None:
     amount(name, value)
     if value > 1:
@@ -188,6 +193,12 @@ class Effort(Arguments):
         flag={"type": float, "metavar": "GAP"},
     )
     cuts: bool = argument(True, "`False` gives the bare model of `miqcqp`.")
+    currency: str = argument(
+        "",
+        'The unit of all prices, such as `"k€"`, for reports and messages.',
+        _unit,
+        flag={"metavar": "UNIT", "help": "The unit of all prices, such as kEUR, for the reports"},
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -48,9 +48,8 @@ def amount(name: str, value: object) -> None:
 def flag_of(declared: Field) -> dict[str, Any]:
     """The keywords of `add_argument`. The help is the first sentence of the text."""
     text = re.split(r"\.(?: |$)", declared.metadata["text"])[0].replace("`", "").replace("%", "%%")
-    text += (
-        "" if declared.default is None or declared.default is False else " (default: %(default)s)"
-    )
+    is_plain = declared.default is False or declared.default in (None, "", ())
+    text += "" if is_plain else " (default: %(default)s)"
     choices = {"choices": _choices(declared)} if _choices(declared) else {}
     return {"default": declared.default, "help": text} | choices | declared.metadata["flag"]
 

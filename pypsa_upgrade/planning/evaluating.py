@@ -43,7 +43,9 @@ def evaluate(planning: Planning, toolbox: Toolbox, built: Bools, effort: Effort)
     if status == "unknown" and not (planning.scope.free or plan.violations.empty):
         status = "infeasible"  # in the toolbox's own power flow
     gap = np.inf if plan.holds else np.nan
-    return replace(plan, status=status, bound=-np.inf, gap=gap, reasons=reasons)
+    return replace(
+        plan, status=status, bound=-np.inf, gap=gap, reasons=reasons, currency=effort.currency
+    )
 
 
 def _verdict(planning: Planning, built: Bools, progress: Progress, effort: Effort) -> Verdict:
@@ -57,7 +59,7 @@ def _verdict(planning: Planning, built: Bools, progress: Progress, effort: Effor
     free = planning.scope.free
     study = _with_some_dispatch(planning, built, progress) if free else planning.study
     broken = results.violations(study, built) if study else results.breach_table(planning.study, [])
-    ruled = warn_of_broken_rules(planning, built, effort.solver)
+    ruled = warn_of_broken_rules(planning, built, effort)
     if status == "infeasible" and (ruled or broken.empty):
         obstacle = "dispatch" if free and not ruled else "rules"
         broken = broken.astype({"name": object, "snapshot": object})

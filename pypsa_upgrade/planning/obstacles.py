@@ -9,12 +9,12 @@ from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.candidates.rules import Rule, rule_number
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.plan.reports.text import RULES_IN_THE_WAY, figure
+from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.radiality import forbidden_loops
 from pypsa_upgrade.search import closest
 from pypsa_upgrade.search.rules import Rules
-from pypsa_upgrade.solvers.base import Solver
 from pypsa_upgrade.solvers.program import Rows
 
 logger = logging.getLogger(__name__)
@@ -22,8 +22,9 @@ logger = logging.getLogger(__name__)
 ROUNDING = 1e-12
 
 
-def warn_of_rules(planning: Planning, problem: Problem, solver: Solver) -> None:
+def warn_of_rules(planning: Planning, problem: Problem, effort: Effort) -> None:
     """If a plan is found that holds without them, name each stored rule that it breaks."""
+    solver = effort.solver
     if not (rules := planning.own_rules) or solver.clock.expired:
         return
     unruled, lifted = _lifted(problem, rules)
@@ -33,20 +34,23 @@ def warn_of_rules(planning: Planning, problem: Problem, solver: Solver) -> None:
         return
     broken = dict.fromkeys(number for number, rows in lifted if _breaks(rows, problem, built))
     if broken and Rules(unruled, solver).complete(built) is not None:
-        causes = (_in_words(planning, rules[number], built) for number in broken)
+        causes = (_in_words(planning, rules[number], built, effort.currency) for number in broken)
         logger.warning("%s a plan holds that %s.", RULES_IN_THE_WAY, " and ".join(causes))
 
 
-def warn_of_broken_rules(planning: Planning, built: Bools, solver: Solver) -> bool:
+def warn_of_broken_rules(planning: Planning, built: Bools, effort: Effort) -> bool:
     """Whether these upgrades break a stored rule, `radial`, or a row of the hook on them alone."""
     problem, rules = planning.problem(), dict(enumerate(planning.rules))
     broken = (
         number for number, rows in _lifted(problem, rules)[1] if _breaks(rows, problem, built)
     )
-    causes = [_in_words(planning, rules[number], built) for number in dict.fromkeys(broken)]
+    causes = [
+        _in_words(planning, rules[number], built, effort.currency)
+        for number in dict.fromkeys(broken)
+    ]
     if any(loops.closed_by(built) is not None for loops in forbidden_loops(problem.study)):
         causes.append("closes a loop")
-    if not causes and not Rules(problem, solver).allow(built):
+    if not causes and not Rules(problem, effort.solver).allow(built):
         causes.append("breaks a constraint of extra_functionality")
     if causes:
         logger.warning("%s the plan %s.", RULES_IN_THE_WAY, " and ".join(causes))
@@ -70,7 +74,7 @@ def _breaks(rows: Rows, problem: Problem, built: Bools) -> bool:
     return bool(((values < rows.lower - ROUNDING) | (values > rows.upper + ROUNDING)).any())
 
 
-def _in_words(planning: Planning, rule: Rule, built: Bools) -> str:
+def _in_words(planning: Planning, rule: Rule, built: Bools, currency: str) -> str:
     offers = planning.candidates
     if rule.limit is None:
         return f"breaks the rule {rule.kind!r} on {listed(rule.labels or ())}"
@@ -85,5 +89,7 @@ def _in_words(planning: Planning, rule: Rule, built: Bools) -> str:
     if rule.period is not None:
         counted &= planning.horizon.year == rule.period
     when = "" if rule.period is None else f" for {rule.period}"
-    spent, allowed = figure(offers.cost[counted].sum()), figure(rule.limit)
+    spent, allowed = (
+        f"{figure(own)} {currency}".strip() for own in (offers.cost[counted].sum(), rule.limit)
+    )
     return f"spends {spent} of a budget{when} of {allowed}"

@@ -1,6 +1,7 @@
 """Runs the search that the method names, and draws the verdict."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,6 +45,7 @@ def solve(planning: Planning, toolbox: Toolbox, effort: Effort, start: Bools | N
         search=lambda own: _search(own, effort, start)[1],
         judge=lambda own, found: _verdict(own, own.problem(), found, effort),
     )
+    plan = replace(plan, currency=effort.currency)
     logger.info("%s (%.1f s)", headline(plan), plan.seconds)
     return plan
 
@@ -52,13 +54,9 @@ def unsolved(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
     """For when the time ran out before the model stood."""
     problem = planning.problem()
     progress = Progress(problem.program, effort.clock, effort.gap)
-    return _plan(planning, toolbox, _verdict(planning, problem, progress, effort), None)
-
-
-def _plan(
-    planning: Planning, toolbox: Toolbox, verdict: Verdict, before: results.Profiles | None
-) -> Plan:
-    return planning.horizon.dated(assemble(planning, toolbox, verdict, before), verdict.shown)
+    verdict = _verdict(planning, problem, progress, effort)
+    plan = planning.horizon.dated(assemble(planning, toolbox, verdict, None), verdict.shown)
+    return replace(plan, currency=effort.currency)
 
 
 def _search(planning: Planning, effort: Effort, start: Bools | None) -> tuple[Problem, Progress]:
@@ -117,7 +115,7 @@ def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: E
         obstacle = "dispatch" if planning.scope.free else "rules"
         broken.loc[0] = ["", "", obstacle, "", "", *[np.nan] * 3]
     if status == "infeasible":
-        warn_of_rules(planning, problem, effort.solver)
+        warn_of_rules(planning, problem, effort)
     if status == "unknown":
         tried = ", ".join(f"{what}: {count}" for what, count in progress.tried.items())
         logger.warning(

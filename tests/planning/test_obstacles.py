@@ -86,3 +86,13 @@ def test_a_feeder_of_the_catalogue_names_it_too(pp):
     net.upgrade.add_candidates(net.upgrade.catalogue(feeders={"NA2XS2Y 1x240 RM/25 12/20 kV": 50}))
     reasons = net.upgrade.optimize(radial=True).reasons.reason
     assert reasons.str.contains("line 0 is loaded").any()
+
+
+def test_currency_is_kept_and_named(caplog):
+    n = chain("pypsa", r=0.5, x=0.5)
+    n.upgrade.add_budget(5)
+    assert n.upgrade.optimize(currency="k€").currency == "k€"
+    assert "spends 10 k€ of a budget of 5 k€" in caplog.text
+    assert n.upgrade.evaluate([], currency="kr").currency == "kr"
+    with pytest.raises(UpgradeError, match="currency must be a short text"):
+        n.upgrade.optimize(currency=1000)
