@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import re
+import runpy
 import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -180,9 +181,23 @@ def _call(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, A
     for name in ("start", "upgrades"):
         if (words := getattr(arguments, name, None)) is not None:
             given[name] = _upgrades(words, arguments.encoding)
+    given["checks"] = list(map(_function, arguments.checks))
     if paths := given.get("unlike"):
         given["unlike"] = [read_upgrades(path, arguments.encoding) for path in paths]
     return network, given
+
+
+def _function(word: str) -> Any:
+    file, _, name = word.rpartition(":")
+    if not Path(file).is_file():
+        raise UpgradeError(f"--checks takes FILE:FUNCTION with a Python file, not {word!r}")
+    try:
+        names = runpy.run_path(file)
+    except Exception as error:  # the user's own code may raise anything
+        raise UpgradeError(f"Cannot run {file}: {error!r}") from error
+    if name not in names:
+        raise UpgradeError(f"{file} has no function {name!r}")
+    return names[name]
 
 
 def _upgrades(words: list[str], encoding: str | None) -> Any:

@@ -18,7 +18,16 @@ from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning import alternatives, applying, evaluating, solving
-from pypsa_upgrade.planning.arguments import Band, Effort, Hook, Outages, Periods, Scope, documented
+from pypsa_upgrade.planning.arguments import (
+    Band,
+    Effort,
+    Functions,
+    Hook,
+    Outages,
+    Periods,
+    Scope,
+    documented,
+)
 from pypsa_upgrade.planning.assumptions import recorded
 from pypsa_upgrade.planning.checking import broken_today
 from pypsa_upgrade.planning.closest import as_if_sound
@@ -82,6 +91,7 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        checks: Functions = (),
     ) -> pd.DataFrame:
         """List every limit that the grid breaks today.
 
@@ -118,6 +128,7 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        checks: Functions = (),
         upgrades: Any = None,
     ) -> pd.DataFrame:
         """Find the most that can connect at each bus alone, with all smaller amounts holding too.
@@ -185,6 +196,7 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
         snapshot_weightings: Any = None,
@@ -252,6 +264,7 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
         snapshot_weightings: Any = None,
@@ -311,6 +324,7 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
         snapshot_weightings: Any = None,

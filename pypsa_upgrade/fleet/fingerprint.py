@@ -184,7 +184,8 @@ class Fingerprint:
 
 def _was_read_in_part(net: Mapping) -> bool:
     columns = [str(c) for table in ("bus", "line", "trafo", "trafo3w") for c in net[table]]
-    return len(net["controller"]) > 0 or any(c == "v_reference" or "nminus1" in c for c in columns)
+    unread = (c == "v_reference" or "nminus1" in c or "_ikss_ka" in c for c in columns)
+    return len(net["controller"]) > 0 or any(unread)
 
 
 def _in_library(module: str | None) -> bool:

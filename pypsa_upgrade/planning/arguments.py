@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
-from pypsa_upgrade.candidates.rules import is_year
+from pypsa_upgrade.candidates.rules import as_list, is_year
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.planning.declaration import Arguments, amount, argument, entry_of
@@ -24,6 +24,7 @@ UPGRADES = "a .plan file, a CSV or xlsx file of labels, or words LABEL and LABEL
 
 Hook = Callable[[Any, Any], object]
 Outages = Literal["n-1"] | Iterable[tuple[str, Hashable]] | None
+Functions = Iterable[Callable[[Any], pd.DataFrame]]
 Band = tuple[float, float] | None
 Periods = Mapping[int, Any] | None
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -122,11 +123,19 @@ class Requirements(Arguments):
         "brings its own.",
         _years,
     )
+    checks: Functions = argument(
+        (),
+        "Functions of the upgraded network that return a table of broken limits. A plan holds only "
+        "if all are empty.",
+        flag={"nargs": "+", "metavar": "FILE:FUNCTION", "help": "Your own checks, in Python files"},
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.outages, Iterator):  # they are read more than once
             self.outages = list(self.outages)
+        self.checks = as_list(self.checks if self.checks is not None else ())
+        refuse("Bad checks", (f"{f!r:.40} is no function" for f in self.checks if not callable(f)))
         if self.periods is not None and self.snapshots is not None:
             raise UpgradeError("periods holds the snapshots of each year: leave out snapshots")
 
@@ -157,6 +166,11 @@ class Scope(Requirements):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.free = self.dispatch == "free"
+        if self.checks and self.free:
+            raise UpgradeError(
+                "checks cannot be combined with dispatch='free': a check that fails with one "
+                "dispatch does not say whether the upgrades pass with another"
+            )
         if self.snapshot_weightings is not None and not self.free:
             raise UpgradeError("snapshot_weightings price operation, so they need dispatch='free'")
 

@@ -5,10 +5,13 @@ import pandas as pd
 from pypsa_upgrade.candidates import store
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Scope
+from pypsa_upgrade.planning.checks import Checks
 from pypsa_upgrade.planning.horizon import Horizon
 from pypsa_upgrade.toolboxes.base import Toolbox
 
 
 def broken_today(toolbox: Toolbox, scope: Scope) -> pd.DataFrame:
     horizon = Horizon.of(toolbox, store.NOTHING.candidates, scope)
-    return horizon.dated_breaches(results.violations(horizon.study, horizon.study.nothing))
+    nothing = horizon.study.nothing
+    broken = Checks(toolbox, horizon).beside(results.violations(horizon.study, nothing), nothing)
+    return horizon.dated_breaches(broken)

@@ -8,6 +8,7 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.planning.arguments import Effort
+from pypsa_upgrade.planning.checks import Checks
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import loop
@@ -22,7 +23,9 @@ from pypsa_upgrade.solvers.program import Program, Rows
 ROUNDS, NODES = 4, 200  # of the search for better whole units, once there is a dispatch
 
 
-def completed(planning: Planning, built: Bools, effort: Effort, prove: bool) -> Progress:
+def completed(
+    planning: Planning, built: Bools, effort: Effort, checks: Checks, prove: bool
+) -> Progress:
     """With these upgrades as the incumbent if they hold, and an infinite bound if they cannot.
 
     A free dispatch is the local solver's. Where that finds none, `prove` lets the search decide.
@@ -33,7 +36,7 @@ def completed(planning: Planning, built: Bools, effort: Effort, prove: bool) -> 
         Progress(problem.program, effort.clock, effort.gap),
         Rules(problem, effort.solver),
     )
-    if not rules.allow(built):
+    if not (rules.allow(built) and checks.hold(built)):
         progress.prove(np.inf)
         return progress
     only = replace(problem, program=problem.program.copy())

@@ -15,6 +15,7 @@ from pypsa_upgrade.plan.data import Status
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.assembling import Verdict
+from pypsa_upgrade.planning.checks import Checks
 from pypsa_upgrade.planning.completing import completed, rows_where, without_qcqp
 from pypsa_upgrade.planning.fallback import confirmed
 from pypsa_upgrade.planning.modelling import Planning
@@ -31,13 +32,16 @@ IDLE = r"^(no limit breaks without it): .*"  # no search has called for it
 
 @cores.one_blas_thread()
 def evaluate(planning: Planning, toolbox: Toolbox, built: Bools, effort: Effort) -> Plan:
+    checks = Checks(toolbox, planning.horizon)
+
     def search(own: Planning) -> Progress:
-        return completed(own, built, effort, prove=True)
+        return completed(own, built, effort, checks, prove=True)
 
     def judge(own: Planning, progress: Progress) -> Verdict:
-        return _verdict(own, built, progress, effort)
+        return _verdict(own, built, progress, effort, checks)
 
     plan = confirmed(planning, toolbox, judge(planning, search(planning)), None, search, judge)
+    plan = checks.with_reasons(plan, effort.clock)
     reasons = plan.reasons.assign(reason=plan.reasons.reason.replace(IDLE, r"\1", regex=True))
     status: Status = "feasible" if plan.holds else plan.status
     if status == "unknown" and not (planning.scope.free or plan.violations.empty):
@@ -48,7 +52,9 @@ def evaluate(planning: Planning, toolbox: Toolbox, built: Bools, effort: Effort)
     )
 
 
-def _verdict(planning: Planning, built: Bools, progress: Progress, effort: Effort) -> Verdict:
+def _verdict(
+    planning: Planning, built: Bools, progress: Progress, effort: Effort, checks: Checks
+) -> Verdict:
     model = planning.model
     if best := progress.incumbent:
         linopy_bridge.write_solution(model, best.solution, progress.objective, False)
@@ -59,6 +65,7 @@ def _verdict(planning: Planning, built: Bools, progress: Progress, effort: Effor
     free = planning.scope.free
     study = _with_some_dispatch(planning, built, progress) if free else planning.study
     broken = results.violations(study, built) if study else results.breach_table(planning.study, [])
+    broken = checks.beside(broken, built)
     ruled = warn_of_broken_rules(planning, built, effort)
     if status == "infeasible" and (ruled or broken.empty):
         obstacle = "dispatch" if free and not ruled else "rules"

@@ -19,6 +19,7 @@ from pypsa_upgrade.physics.hosting import Capacity, Connection, capacities
 from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Scope
+from pypsa_upgrade.planning.checks import has_fault_limits
 from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.given import built_by
 from pypsa_upgrade.planning.horizon import PERIOD, Horizon, each_warning_once
@@ -41,6 +42,13 @@ def hosting_table(
     toolbox: Toolbox, scope: Scope, buses: Any, kind: str, upgrades: Any
 ) -> pd.DataFrame:
     one_of("kind", kind, *KINDS)
+    if scope.checks:
+        raise UpgradeError(
+            "checks cannot be combined with hosting_capacity: a table of broken limits shows no "
+            "trend, so it cannot tell that all smaller amounts hold"
+        )
+    if has_fault_limits(toolbox):
+        logger.warning("Hosting capacity leaves out fault currents: those of the unit are unknown.")
     candidates = store.NOTHING.candidates
     if upgrades is not None:
         candidates, _ = on_offer(store.load(toolbox), toolbox)

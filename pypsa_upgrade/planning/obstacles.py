@@ -10,6 +10,7 @@ from pypsa_upgrade.candidates.rules import Rule, rule_number
 from pypsa_upgrade.errors import listed
 from pypsa_upgrade.plan.reports.text import RULES_IN_THE_WAY, figure
 from pypsa_upgrade.planning.arguments import Effort
+from pypsa_upgrade.planning.checks import Checks
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.radiality import forbidden_loops
@@ -22,7 +23,7 @@ logger = logging.getLogger(__name__)
 ROUNDING = 1e-12
 
 
-def warn_of_rules(planning: Planning, problem: Problem, effort: Effort) -> None:
+def warn_of_rules(planning: Planning, problem: Problem, effort: Effort, checks: Checks) -> None:
     """If a plan is found that holds without them, name each stored rule that it breaks."""
     solver = effort.solver
     if not (rules := planning.own_rules) or solver.clock.expired:
@@ -30,7 +31,7 @@ def warn_of_rules(planning: Planning, problem: Problem, effort: Effort) -> None:
     unruled, lifted = _lifted(problem, rules)
     study, built, breaches = closest.nearest(unruled, solver)
     undispatched = problem.dispatch is not None and study is problem.study
-    if breaches or undispatched or solver.clock.expired:
+    if breaches or undispatched or solver.clock.expired or not checks.hold(built):
         return
     broken = dict.fromkeys(number for number, rows in lifted if _breaks(rows, problem, built))
     if broken and Rules(unruled, solver).complete(built) is not None:

@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.planning.checks import Checks
+from pypsa_upgrade.planning.checks.searching import CheckedProgress
 from pypsa_upgrade.planning.horizon import Horizon, Periods
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import loop
@@ -23,19 +25,23 @@ TIE = 1e-7  # of the objective; the local solver's dispatch is no more exact
 ROUNDS, NODES = 8, 200  # of the search among plans of one cost
 
 
-def postpone(periods: Horizon, problem: Problem, progress: Progress, solvers: Solvers) -> None:
+def postpone(
+    periods: Horizon, problem: Problem, progress: Progress, solvers: Solvers, checks: Checks
+) -> None:
     if progress.incumbent is None or not isinstance(periods, Periods):
         return
     rules = Rules(problem, solvers.radial)
     with suppress(OutOfTime):
-        _let_wait(problem, progress, rules, periods.year)
+        _let_wait(problem, progress, rules, periods.year, checks)
         undiscounted = (periods.discount == 1).all()
         if undiscounted and rules.only_binaries and not progress.clock.expired:
-            _spend_latest(problem, progress, solvers, periods.year)
-            _let_wait(problem, progress, rules, periods.year)
+            _spend_latest(problem, progress, solvers, periods.year, checks)
+            _let_wait(problem, progress, rules, periods.year, checks)
 
 
-def _let_wait(problem: Problem, progress: Progress, rules: Rules, year: Ints) -> None:
+def _let_wait(
+    problem: Problem, progress: Progress, rules: Rules, year: Ints, checks: Checks
+) -> None:
     """Until no upgrade can wait. What breaks if one does is its reason."""
     most, moved = progress.objective + TIE * abs(progress.objective), True
     count, group = len(set(year)), _tied(rules, year)
@@ -48,6 +54,7 @@ def _let_wait(problem: Problem, progress: Progress, rules: Rules, year: Ints) ->
                 trial = best.built.copy()
                 trial[members], trial[members - steps] = False, True
                 found, breaches = _judged(problem, best, trial, rules)
+                found = found if found and checks.hold(trial) else None
                 if found and (value := problem.program.value(found.solution)) <= most:
                     best, moved, most = found, True, min(most, value + TIE * abs(value))
                     progress.incumbent, progress.objective = found, value
@@ -82,7 +89,9 @@ def _judged(
     return trial.incumbent, []
 
 
-def _spend_latest(problem: Problem, progress: Progress, solvers: Solvers, year: Ints) -> None:
+def _spend_latest(
+    problem: Problem, progress: Progress, solvers: Solvers, year: Ints, checks: Checks
+) -> None:
     """Without discounting, other upgrades may cost the same and be due later."""
     assert progress.incumbent is not None
     best, program = progress.incumbent, problem.program.copy()
@@ -90,11 +99,13 @@ def _spend_latest(problem: Problem, progress: Progress, solvers: Solvers, year: 
     spent = float(price @ best.built)
     program.add_scaled("Upgrade-tie", Terms.of(problem.build[None], price[None]), upper=spent)
     program.cost[problem.build] = price * (year.max() - year)
-    later = Progress(program, progress.clock, progress.target_gap)
+    later = CheckedProgress(Progress(program, progress.clock, progress.target_gap), checks)
     later.offer(best)
     search = Search(replace(problem, program=program), later, solvers)
     search.node_limit = NODES
     search.check.watch_also(best.check.watched)
     loop.run(search, ROUNDS)
+    if later.error:
+        raise later.error
     if found := later.incumbent:
         progress.incumbent, progress.objective = found, problem.program.value(found.solution)

@@ -13,6 +13,8 @@ from pypsa_upgrade.plan.reports.text import headline
 from pypsa_upgrade.planning import results
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.assembling import Verdict, assemble
+from pypsa_upgrade.planning.checks import Checks
+from pypsa_upgrade.planning.checks.searching import CheckedSearch
 from pypsa_upgrade.planning.completing import completed
 from pypsa_upgrade.planning.fallback import confirmed
 from pypsa_upgrade.planning.modelling import Planning
@@ -32,57 +34,69 @@ logger = logging.getLogger(__name__)
 @cores.one_blas_thread()
 def solve(planning: Planning, toolbox: Toolbox, effort: Effort, start: Bools | None = None) -> Plan:
     clock, study = effort.clock, planning.study
+    checks = Checks(toolbox, planning.horizon)
+    checks.hold(study.nothing)  # one that cannot be run says so before the search
     started = clock.elapsed
     before = None if planning.scope.free else results.profiles(toolbox, study, study.nothing)
     clock.reserve(2 * (clock.elapsed - started))
-    problem, progress = _search(planning, effort, start)
+    problem, progress = _search(planning, effort, start, checks)
     clock.reserved = 0
     plan = confirmed(
         planning,
         toolbox,
-        _verdict(planning, problem, progress, effort),
+        _verdict(planning, problem, progress, effort, checks),
         before,
-        search=lambda own: _search(own, effort, start)[1],
-        judge=lambda own, found: _verdict(own, own.problem(), found, effort),
+        search=lambda own: _search(own, effort, start, checks)[1],
+        judge=lambda own, found: _verdict(own, own.problem(), found, effort, checks),
     )
-    plan = replace(plan, currency=effort.currency)
+    plan = replace(checks.with_reasons(plan, clock), currency=effort.currency)
     logger.info("%s (%.1f s)", headline(plan), plan.seconds)
     return plan
 
 
 def unsolved(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
     """For when the time ran out before the model stood."""
-    problem = planning.problem()
+    problem, checks = planning.problem(), Checks(toolbox, planning.horizon)
     progress = Progress(problem.program, effort.clock, effort.gap)
-    verdict = _verdict(planning, problem, progress, effort)
+    verdict = _verdict(planning, problem, progress, effort, checks)
     plan = planning.horizon.dated(assemble(planning, toolbox, verdict, None), verdict.shown)
     return replace(plan, currency=effort.currency)
 
 
-def _search(planning: Planning, effort: Effort, start: Bools | None) -> tuple[Problem, Progress]:
-    first = None if start is None else _first_plan(planning, start, effort)
-    solvers = Solvers(effort.solver, effort.mesh_solver, effort.exact_solver)
-    if (qcqp := planning.qcqp) is None:
-        problem = planning.problem()
-        progress = Progress(problem.program, effort.clock, effort.gap)
-        with progress.reporting():
-            loop.run(_starting_from(first, Search(problem, progress, solvers)))
-            postpone(planning.horizon, problem, progress, solvers)
-        return problem, progress
-    problem, formulation = qcqp.assemble()
+def _search(
+    planning: Planning, effort: Effort, start: Bools | None, checks: Checks
+) -> tuple[Problem, Progress]:
+    first = None if start is None else _first_plan(planning, start, effort, checks)
+    solvers, qcqp = Solvers(effort.solver, effort.mesh_solver, effort.exact_solver), planning.qcqp
+    problem, formulation = qcqp.assemble() if qcqp else (planning.problem(), None)
+    is_as_built = qcqp is not None and qcqp.is_as_built(problem.program)
     progress = Progress(problem.program, effort.clock, effort.gap)
-    search = QcqpSearch(problem, formulation, progress, effort.solver, effort.cuts)
-    if first:
-        progress.offer(first)
+
+    def run(problem: Problem, progress: Progress) -> None:
+        if qcqp is None or formulation is None:
+            loop.run(_starting_from(first, Search(problem, progress, solvers)))
+            return
+        if first:
+            progress.offer(first)
+        search = QcqpSearch(problem, formulation.copy(), progress, effort.solver, effort.cuts)
+        search.run(qcqp.columns, is_as_built)
+
+    if checks:
+        if first:
+            progress.offer(first)
+        CheckedSearch(problem, progress, checks, run, effort.solver).run()
     with progress.reporting():
-        search.run(qcqp.columns, qcqp.is_as_built(problem.program))
-        postpone(planning.horizon, problem, progress, solvers)
-    return qcqp.problem, progress
+        if not checks:
+            run(problem, progress)
+        postpone(planning.horizon, problem, progress, solvers, checks)
+    return qcqp.problem if qcqp else problem, progress
 
 
-def _first_plan(planning: Planning, start: Bools, effort: Effort) -> Incumbent | None:
+def _first_plan(
+    planning: Planning, start: Bools, effort: Effort, checks: Checks
+) -> Incumbent | None:
     with effort.clock.share(1 / 2):
-        first = completed(planning, start, effort, prove=False).incumbent
+        first = completed(planning, start, effort, checks, prove=False).incumbent
     if first is None:
         logger.warning("The plan given as start is not used: it was not found to hold here.")
     return first
@@ -97,7 +111,9 @@ def _starting_from(first: Incumbent | None, search: Search) -> Search:
     return search
 
 
-def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: Effort) -> Verdict:
+def _verdict(
+    planning: Planning, problem: Problem, progress: Progress, effort: Effort, checks: Checks
+) -> Verdict:
     """It is written to the linopy model too."""
     best, model = progress.incumbent, planning.model
     if best is not None:
@@ -110,12 +126,12 @@ def _verdict(planning: Planning, problem: Problem, progress: Progress, effort: E
     finished = not effort.clock.expired
     effort.clock.use_grace()
     study, nearest, breaches = closest.nearest(problem, effort.solver)
-    broken = results.breach_table(study, breaches)
+    broken = checks.beside(results.breach_table(study, breaches), nearest)
     if broken.empty and finished and not effort.clock.expired:  # then the grid is no obstacle
         obstacle = "dispatch" if planning.scope.free else "rules"
         broken.loc[0] = ["", "", obstacle, "", "", *[np.nan] * 3]
     if status == "infeasible":
-        warn_of_rules(planning, problem, effort)
+        warn_of_rules(planning, problem, effort, checks)
     if status == "unknown":
         tried = ", ".join(f"{what}: {count}" for what, count in progress.tried.items())
         logger.warning(
