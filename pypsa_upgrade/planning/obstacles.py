@@ -8,7 +8,8 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.candidates.rules import Rule, rule_number
 from pypsa_upgrade.errors import listed
-from pypsa_upgrade.plan.reports.text import RULES_IN_THE_WAY, figure
+from pypsa_upgrade.plan.reports.amounts import money
+from pypsa_upgrade.plan.reports.claims import RULES_IN_THE_WAY
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.checks import Checks
 from pypsa_upgrade.planning.modelling import Planning
@@ -90,7 +91,5 @@ def _in_words(planning: Planning, rule: Rule, built: Bools, currency: str) -> st
     if rule.period is not None:
         counted &= planning.horizon.year == rule.period
     when = "" if rule.period is None else f" for {rule.period}"
-    spent, allowed = (
-        f"{figure(own)} {currency}".strip() for own in (offers.cost[counted].sum(), rule.limit)
-    )
+    spent, allowed = money(offers.cost[counted].sum(), currency), money(rule.limit, currency)
     return f"spends {spent} of a budget{when} of {allowed}"

@@ -53,6 +53,7 @@ def test_idle_upgrade_stays_and_no_bound_is_claimed(toolbox, tmp_path):
     assert plan.reasons.limit["l1 x3"] == "loading"
     assert plan.reasons.reason["l2 x2"] == "no limit breaks without it"
     assert_holds(network, plan)
+    assert "gap" not in str(plan)
     assert network.upgrade.evaluate(tmp_path / "given.plan", outages=None).cost == 27
     secure = network.upgrade.evaluate(["l1 x2", "l2 x2"], outages="n-1")
     assert set(secure.violations.outage.str.lower()) <= {"line l1", "line 0"}
