@@ -23,11 +23,11 @@ from pypsa_upgrade.search.pruning import without
 from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Request, Solver
 
-MOST_ENUMERATED = 300
+MOST_ENUMERATED = 300  # plans: a second or two
 EFFORT = Effort(rounds=100)  # where there are more plans
 MOST_CUT_OFF, MOST_NODES = 20, 1000  # in the search for a plan within the rules
 LOST = 1e3  # the strain of a bus without supply
-DIVERGED = 1e6
+DIVERGED = 1e6  # and that of a case without a solution, which is worse still
 
 
 class Ranked(NamedTuple):

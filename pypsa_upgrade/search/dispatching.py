@@ -13,8 +13,8 @@ from pypsa_upgrade.search.operation import operated
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.solvers.interior import Care, Point
 
-EXACT = Care(1e-8)
-WHOLE = 1e-4
+EXACT = Care(1e-8)  # so that the power flow finds its dispatch within the limits
+WHOLE = 1e-4  # a unit's commitment this near to 0 or 1 counts as that
 
 
 class Dispatching:

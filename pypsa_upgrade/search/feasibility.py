@@ -94,10 +94,8 @@ class FeasibilityCheck:
             return []
         found = self._failures_in(built, self._watched_blocks())
         if not found and self.watched_count < count_cases(self._everything.cases):
-            started, found = (
-                self.clock.elapsed,
-                self._watch(self._failures_in(built, self._everything)),
-            )
+            started = self.clock.elapsed
+            found = self._watch(self._failures_in(built, self._everything))
             if not self.study.outages:  # the plan's profiles take another such pass
                 self.clock.reserve(2 * (self.clock.elapsed - started))
         if not found:

@@ -24,8 +24,7 @@ from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.terms import Terms
 
-START_ROUNDS = 4
-START_NODES = 200
+START_ROUNDS, START_NODES = 4, 200  # seconds on a grid that suits the QCQP
 
 
 class QcqpSearch:
@@ -37,12 +36,10 @@ class QcqpSearch:
         solver: Solver,
         cuts: bool,
     ) -> None:
-        self.problem, self.formulation, self.progress, self.solver = (
-            problem,
-            formulation,
-            progress,
-            solver,
-        )
+        self.problem = problem
+        self.formulation = formulation
+        self.progress = progress
+        self.solver = solver
         self.cuts, self.rules = cuts, Rules(problem, solver)
         self.relaxation = Relaxation(problem, progress.clock, flows=True)
         self.program = self.relaxation.program

@@ -19,7 +19,7 @@ from pypsa_upgrade.solvers.program import Program
 
 logger = logging.getLogger(__name__)
 
-ROUNDING = 1e-9
+ROUNDING = 1e-9  # of the objective: a smaller gain is none
 
 
 @dataclass(frozen=True, eq=False)

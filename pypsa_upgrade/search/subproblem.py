@@ -18,7 +18,7 @@ from pypsa_upgrade.solvers.base import Request, Solver
 
 logger = logging.getLogger(__name__)
 
-ROW_TOLERANCE = 1e-7
+ROW_TOLERANCE = 1e-7  # a tenth of that on limits, so that a solver's dispatch holds
 
 
 @dataclass

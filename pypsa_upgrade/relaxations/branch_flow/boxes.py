@@ -10,7 +10,7 @@ from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.relaxations.branch_flow.corridors import Corridors
 
 SLACK = 1e-9  # every deduction is widened by this, against rounding
-SWEEPS = 3
+SWEEPS = 3  # each shrinks the error by about the share of the losses
 
 
 def span(forms: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -158,18 +158,14 @@ class Boxes:
         most[:, :, 0] /= play[:, :, 0]
         least[is_open, 0, 0] = -np.inf
         low, high, forms = self.low[own], self.high[own], corridors.parent[own]
-        low[:, 0], high[:, 0] = (
-            np.fmax(low[:, 0], least[:, 1, 0]),
-            np.fmin(high[:, 0], most[:, 1, 0]),
-        )
+        low[:, 0] = np.fmax(low[:, 0], least[:, 1, 0])
+        high[:, 0] = np.fmin(high[:, 0], most[:, 1, 0])
         np.maximum(low[:, 1:3], -most[:, 1, 1:], out=low[:, 1:3])
         np.minimum(high[:, 1:3], -least[:, 1, 1:], out=high[:, 1:3])
         follow_cone(low, high)
         out_low, out_high = span(forms, low, high)
-        rise, fall = (
-            (most[:, 0] - out_low + SLACK)[:, :, None],
-            (out_high - least[:, 0] + SLACK)[:, :, None],
-        )
+        rise = (most[:, 0] - out_low + SLACK)[:, :, None]
+        fall = (out_high - least[:, 0] + SLACK)[:, :, None]
         rising, reach = (forms > 0)[..., None], 1 / np.maximum(np.abs(forms), 1e-30)[..., None]
         low[:], high[:] = (
             np.maximum(low, high - (np.where(rising, fall, rise) * reach).min(axis=1)),

@@ -78,10 +78,8 @@ def _ranges(hull: Hull, turned: Complexes) -> Ranges:
     known &= ~corridors.loose
 
     def merged(least: Floats, most: Floats) -> tuple[Floats, Floats]:
-        least, most = (
-            _extreme(hull, least, np.minimum, np.inf),
-            _extreme(hull, most, np.maximum, -np.inf),
-        )
+        least = _extreme(hull, least, np.minimum, np.inf)
+        most = _extreme(hull, most, np.maximum, -np.inf)
         return np.where(known, least, 0), np.where(known, most, 0)
 
     return Ranges(known, merged(c_low, c_high), merged(t_low, t_high))

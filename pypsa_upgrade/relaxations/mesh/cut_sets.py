@@ -14,7 +14,7 @@ from pypsa_upgrade.relaxations.mesh.hull import Hull, P
 from pypsa_upgrade.solvers.terms import Terms
 
 DEPTH = 0.02  # of a cut's right side
-MOST_DIVISORS = 4
+MOST_DIVISORS = 4  # the largest circuits in use; smaller ones round less
 
 
 def separate(hull: Hull, solution: Floats) -> int:

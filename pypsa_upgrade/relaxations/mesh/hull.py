@@ -268,10 +268,8 @@ class Hull:
         count = len(layouts)
         members, layouts = self.members(self.boxes.apparent)
         for end in (0, 1):
-            forms, allowed = (
-                self.corridors.power[members, end],
-                self.boxes.allowed[members, end, self.at],
-            )
+            forms = self.corridors.power[members, end]
+            allowed = self.boxes.allowed[members, end, self.at]
             flow = (forms * u[layouts]).sum(axis=1)
             at = np.flatnonzero(abs(flow) / allowed > solution[self.columns[layouts]] + depth)
             turned = forms[at] * np.exp(-1j * np.angle(flow[at]))[:, None]

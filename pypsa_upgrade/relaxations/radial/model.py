@@ -19,7 +19,7 @@ from pypsa_upgrade.solvers.terms import Terms
 CUT = "Upgrade-cut"
 PERCENT = 100  # voltage rows are scaled up, clear of the solvers' tolerances
 CUT_TERMS = 40_000  # layouts times cuts of each kind, at one time
-MOST_CUTS, TRUNK_CUTS = 16, 48
+MOST_CUTS, TRUNK_CUTS = 16, 48  # at one plan; more slow the solver down more than they help
 TRUNK_NODES = 30  # behind a corridor that is worth a cut of its own
 DRIFT = 5e-4  # in squared voltage, that the chain may gather between two such cuts
 
@@ -215,15 +215,11 @@ class Radial:
         else:
             of_branch = np.flatnonzero(grid.variants.branch[corridors.variant] == element)
             member = of_branch[np.isin(corridors.layout[of_branch], layouts)][0]
-            corridor, bounds = (
-                corridors.corridor[corridors.layout[member]],
-                boxes.allowed[member, :, self.at],
-            )
+            corridor = corridors.corridor[corridors.layout[member]]
+            bounds = boxes.allowed[member, :, self.at]
             if kind == ANGLE:
-                forms, bounds = (
-                    corridors.angle_forms(np.array([member]), boxes.nodes.margin)[0],
-                    np.zeros(2),
-                )
+                forms = corridors.angle_forms(np.array([member]), boxes.nodes.margin)[0]
+                bounds = np.zeros(2)
             elif boxes.apparent[member]:  # the tangent to the circle, where it is crossed
                 turn = np.exp(-1j * np.angle(corridors.power[member] @ state[corridor]))
                 forms = (corridors.power[member] * turn[:, None]).real

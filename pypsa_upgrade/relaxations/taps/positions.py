@@ -36,10 +36,8 @@ def _band(boxes: Boxes, tap: Tapping) -> tuple[float, float]:
         return tap.law.band
     own = corridors.grid.variants.branch[corridors.variant] == steering.branch
     members = np.flatnonzero(own & boxes.alive[corridors.layout])
-    forms, at = (
-        getattr(corridors.power[members, steering.end], steering.part),
-        corridors.layout[members],
-    )
+    forms = getattr(corridors.power[members, steering.end], steering.part)
+    at = corridors.layout[members]
     least, most = span(forms[:, None], boxes.low[at], boxes.high[at])
     power = (least.min(), most.max()) if len(members) else (0, 0)
     low, high = tap.law.band_around(steering.set_points(*power), tap.changer)

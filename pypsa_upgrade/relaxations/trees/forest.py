@@ -225,10 +225,8 @@ class _Demands:
         return 0.0 if gate.today else self.shares[offered].min(initial=np.finfo(float).max)
 
     def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Ints]:
-        elements, modes = (
-            np.zeros(len(self.elements), arrays.ELEMENT),
-            np.zeros(len(self.modes), arrays.MODE),
-        )
+        elements = np.zeros(len(self.elements), arrays.ELEMENT)
+        modes = np.zeros(len(self.modes), arrays.MODE)
         elements["link"], sizes = np.array(self.elements, int).reshape(-1, 2).T
         _spans(elements, sizes)
         modes["on"], modes["price"], sizes = np.array(self.modes).reshape(-1, 3).T

@@ -17,7 +17,7 @@ from pypsa_upgrade.jit import subroutine
 
 COST, LOW, HIGH, BOX, SLICE, ON = 0, 1, 2, 3, 7, 8  # of a label; `ON` has a bit for each link
 MOST_LINKS = 3  # that one list tells apart; each doubles it
-MOST_RANKS = 1024
+MOST_RANKS = 1024  # no `Fineness` has more
 COUNT, MADE, FULL = range(3)
 
 Box = tuple[float, float, float, float]

@@ -134,10 +134,8 @@ class TreeModel:
 
     def _rules_mean_tree(self, clock: Clock) -> bool:
         """Every node has supply, so a plan with a loop would close more edges than a tree has."""
-        program, (matrix, today) = (
-            self.problem.program.copy(),
-            open_branches(self.problem, self.grid),
-        )
+        program = self.problem.program.copy()
+        (matrix, today) = open_branches(self.problem, self.grid)
         closable = [edge for edge in self.edges or () if edge.can_close]
         members = [(at, member) for at, own in enumerate(closable) for member in own.members]
         program.cost[:], program.constant = 0, 0

@@ -16,6 +16,7 @@ from pypsa_upgrade.relaxations.trees.sweep import least_cost
 
 WHOLE = 100.0  # a width beyond any squared voltage
 INTERVALS = Fineness(WHOLE, 1, np.inf)
+# Each level makes about ten times the labels of the one before.
 # Labels have whole windows of voltage, unless some demand follows a curve in it.
 WINDOWS = Fineness(WHOLE, 24, 0.02), Fineness(WHOLE, 128, 0.005), Fineness(WHOLE, 768, 0.001)
 SLICES = WINDOWS[0], *(Fineness(w, n, w) for w, n in ((2e-3, 12), (5e-4, 24), (1.25e-4, 32)))
@@ -69,10 +70,8 @@ class TreeProgram:
         """Each way from a stored position to a stop: the sensor, the ways, and the side and edge
         of the band beyond which the tap moves on.
         """
-        ways, steered = (
-            [w for e in self.model.edges or () for w in e.ways if w.closed],
-            TapLayouts(self.model.grid).steering,
-        )
+        ways = [w for e in self.model.edges or () for w in e.ways if w.closed]
+        steered = TapLayouts(self.model.grid).steering
         families: dict[int, list[int]] = {}
         for at, way in enumerate(ways):
             if len(way.taps) == 1 and way.taps[0].running and way.taps[0].law not in steered:

@@ -234,11 +234,9 @@ def _pass(
 ) -> None:
     """Drafts at the parent, for each label of the node and each way of its feeding edge."""
     edge, end = forest.edges[tree.feeder[node] // 2], tree.feeder[node] % 2
-    own, fixed, above = (
-        forest.nodes[row, node],
-        tree.carried[row, node],
-        tree.voltage[row, tree.parent[node]],
-    )
+    own = forest.nodes[row, node]
+    fixed = tree.carried[row, node]
+    above = tree.voltage[row, tree.parent[node]]
     for number in range(edge.first, edge.stop):
         way, passed = forest.ways[number], tree.passed[row, number]
         passed[0], passed[1], passed[2], passed[3] = math.inf, -math.inf, math.inf, -math.inf

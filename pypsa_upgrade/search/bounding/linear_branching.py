@@ -19,7 +19,8 @@ from pypsa_upgrade.search.traits import is_large
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.program import Program
 
-OPENING_SPLITS, MOST_SPLITS = 8, 300
+OPENING_SPLITS = 8  # they settle the transformers, and so show where cuts should be exact
+MOST_SPLITS = 300  # minutes; by then the master's own solver does better
 
 
 def rising_bounds(

@@ -8,7 +8,7 @@ from pypsa_upgrade.search.traits import has_few_sites
 
 WORK = 2.5e8  # simplex iterations times rows
 MOST_VARIANTS = 250  # of all cases; beyond it, one pass takes minutes
-PASSES = 6
+PASSES = 6  # each gains less than the one before
 GAIN = 0.03  # of the open gap; a pass that closes less is the last
 
 

@@ -27,7 +27,7 @@ MOST_ROUNDS = 6  # of linear programs, for the first plan
 PATIENCE = 3  # turns without a gain
 DEAR = 2e-3  # of the whole cost: such a choice is made with the trunk
 FEEDER_NODES = 150  # a corridor with more behind it belongs to the trunk
-FEEDER_REQUEST = Request(gap=2e-3, nodes=20)
+FEEDER_REQUEST = Request(gap=2e-3, nodes=20)  # frozen flows are no more exact than that
 
 
 @dataclass
@@ -125,10 +125,8 @@ def _solve_in_parts(program: Program, solver: Solver) -> Floats | None:
     size = np.bincount(column_part, minlength=part.max() + 1)
     batch = np.cumsum(size) // FEEDER_NODES
     for number in np.unique(batch[column_part]):
-        own, at = (
-            np.flatnonzero(batch[column_part] == number),
-            np.flatnonzero((batch[row_part] == number) & (size[row_part] > 0)),
-        )
+        own = np.flatnonzero(batch[column_part] == number)
+        at = np.flatnonzero((batch[row_part] == number) & (size[row_part] > 0))
         piece, columns = Program(), free[own]
         piece.add_columns(
             program.lower[columns], program.upper[columns], cost=program.cost[columns]

@@ -11,7 +11,7 @@ from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.solvers.interior import Care
 
 GAIN = 1e-6  # of the objective; less is the local solver's noise
-MOST_FREED = 8
+MOST_FREED = 8  # upgrades; with more, a dive takes as long as the first one
 
 
 def run(search: Search) -> None:

@@ -16,10 +16,8 @@ class Subsearch:
     """Its plans go to the search around it."""
 
     def __init__(self, outer: Search, problem: Problem, switched: Bools) -> None:
-        self.outer, self.progress = (
-            outer,
-            Progress(problem.program, outer.clock, outer.progress.target_gap),
-        )
+        self.outer = outer
+        self.progress = Progress(problem.program, outer.clock, outer.progress.target_gap)
         self.progress.tried = outer.progress.tried
         self.progress.tried["topologies"] += 1
         self.is_stuck = False  # no method is left that could raise its bound

@@ -19,7 +19,7 @@ from pypsa_upgrade.solvers.base import Solver
 
 STEPS, FREE_STEPS = 10, 4  # the later ones only repair
 NEARLY = 0.05  # a plan with less strain shows which sites are worth a solver's time
-MEND = Effort(rounds=0)
+MEND = Effort(rounds=0)  # it only repairs
 RULE_WEIGHT = 0.01  # a broken rule strains like a hundredth of a rating, so a repair may pass it
 ENTRIES_A_NODE = 150  # that are read in the time that solving a node takes
 OVERHEAD = 2500  # the time of one step in Python, in solved nodes
