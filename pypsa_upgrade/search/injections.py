@@ -47,10 +47,10 @@ def check_and_cut(search: Search, solution: Floats) -> bool:
         return False
     if search.clock.expired:
         return False
-    cases, lessons = master.cases, breaches
+    cases, explained = master.cases, breaches
     if master.hulls:  # a further case joins only where those in the master all hold
-        lessons = [b for b in breaches if b.kind == SUPPLY or b.row in cases.get(b.situation, [])]
-    master.learn(built, lessons or breaches[:1])
+        explained = [b for b in breaches if b.kind == SUPPLY or b.row in cases.get(b.situation, [])]
+    master.learn(built, explained or breaches[:1])
     proposed_taps.cut(master, solution)
     if unsolved := only_diverged(breaches):
         search.set_aside(built, unsolved)

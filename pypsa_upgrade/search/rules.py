@@ -40,8 +40,8 @@ class Rules:
         return all(loops.closed_by(built) is None for loops in self.loops)
 
     def _broken(self, built: Bools) -> tuple[Bools, Bools]:
-        values, play = self.matrix @ built, ROUNDING * (self._sizes @ built)
-        return values < self.lower - play, values > self.upper + play
+        values, rounding = self.matrix @ built, ROUNDING * (self._sizes @ built)
+        return values < self.lower - rounding, values > self.upper + rounding
 
     def cut_off(self, built: Bools, program: Program) -> bool:
         """Whether a solver's plan breaks a rule within its tolerance; if so, it is cut off."""

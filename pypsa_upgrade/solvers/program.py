@@ -137,8 +137,8 @@ class Program:
                 others = np.bincount(row, finite, len(side))[row] - finite
                 others[np.bincount(row, endless, len(side))[row] > endless] = -np.inf
                 # A tiny coefficient would magnify the row's rounding into a false bound.
-                play = ROUNDING * np.bincount(row, abs(finite) + abs(value), len(side))[row]
-                reach = (side[row] + play - others) / signed
+                rounding = ROUNDING * np.bincount(row, abs(finite) + abs(value), len(side))[row]
+                reach = (side[row] + rounding - others) / signed
                 np.minimum.at(upper, column[signed > 0], reach[signed > 0])
                 np.maximum.at(lower, column[signed < 0], reach[signed < 0])
         return lower, np.maximum(lower, upper)

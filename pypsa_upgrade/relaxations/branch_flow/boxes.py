@@ -45,8 +45,8 @@ class Boxes:
         self.allowed = nodes.allowed_flow(rows, corridors.variant)
         self.apparent = nodes.grid.apparent[nodes.grid.variants.branch[corridors.variant]]
         if corridors.loose.any():  # a layout's own current is the real one times the ratio
-            play = np.sqrt(corridors.play[corridors.layout].max(axis=(1, 2)))
-            self.allowed = self.allowed * np.where(self.apparent, 1, play)[:, None, None]
+            ratio_range = np.sqrt(corridors.ratio_range[corridors.layout].max(axis=(1, 2)))
+            self.allowed = self.allowed * np.where(self.apparent, 1, ratio_range)[:, None, None]
         self.high = self._widest()
         self.low = self.high * np.array([0, -1, -1, 0])[:, None]
         for at, row in enumerate(rows.tolist()):
@@ -106,18 +106,20 @@ class Boxes:
     def _widest(self) -> Floats:
         """From the ratings, and from the largest voltage that can stand across a corridor."""
         corridors = self.corridors
-        ends, play = corridors.ends[corridors.corridor], corridors.play[..., None]
-        at_parent, at_child = np.sqrt(self.w_high[ends] / play[:, :, 0]).transpose(1, 0, 2)
+        ends, ratio_range = corridors.ends[corridors.corridor], corridors.ratio_range[..., None]
+        at_parent, at_child = np.sqrt(self.w_high[ends] / ratio_range[:, :, 0]).transpose(1, 0, 2)
         a, b = np.abs(corridors.parent_voltage).T[:, :, None]
         rated = self.allowed[np.arange(len(self.allowed)), corridors.child_end]
-        lowest = np.sqrt(self.w_low[ends[:, 1]] / play[:, 1, 1])[corridors.layout]
+        lowest = np.sqrt(self.w_low[ends[:, 1]] / ratio_range[:, 1, 1])[corridors.layout]
         current = np.zeros((len(a), len(self.rows)))
         with np.errstate(divide="ignore", invalid="ignore"):
             rated = np.where(self.apparent[:, None], rated / lowest, rated)
             np.add.at(current, corridors.layout[corridors.closed], rated[corridors.closed])
             current = np.fmin(current, (at_parent + a * at_child) / b)
         power = current * at_child
-        return np.stack([self.w_high[ends[:, 1]] / play[:, 1, 0], power, power, current**2], axis=1)
+        return np.stack(
+            [self.w_high[ends[:, 1]] / ratio_range[:, 1, 0], power, power, current**2], axis=1
+        )
 
     def net_supply(self) -> tuple[Floats, Floats]:
         """What each node can give to its corridors, [node, (P, Q), snapshot]."""
@@ -153,9 +155,9 @@ class Boxes:
         left_high = net_high[ends] - (others @ self.drawn_low.reshape(-1, width)).reshape(shape)
         least = np.concatenate([self.w_low[ends][:, :, None], left_low], axis=2)[at]
         most = np.concatenate([self.w_high[ends][:, :, None], left_high], axis=2)[at]
-        is_open, play = corridors.open[own], corridors.play[own, ..., None]
-        least[:, :, 0] /= play[:, :, 1]
-        most[:, :, 0] /= play[:, :, 0]
+        is_open, ratio_range = corridors.open[own], corridors.ratio_range[own, ..., None]
+        least[:, :, 0] /= ratio_range[:, :, 1]
+        most[:, :, 0] /= ratio_range[:, :, 0]
         least[is_open, 0, 0] = -np.inf
         low, high, forms = self.low[own], self.high[own], corridors.parent[own]
         low[:, 0] = np.fmax(low[:, 0], least[:, 1, 0])
@@ -176,8 +178,8 @@ class Boxes:
         out_high[is_open, 0] = np.inf
         low = np.concatenate([out_low, low[:, :3]], axis=1)
         high = np.concatenate([out_high, high[:, :3]], axis=1)
-        low[:, ::3] *= play[:, :, 0]
-        high[:, ::3] *= play[:, :, 1]
+        low[:, ::3] *= ratio_range[:, :, 0]
+        high[:, ::3] *= ratio_range[:, :, 1]
         low, high = self.hull(low, high, level)
         np.maximum.at(self.w_low, ends, low[:, ::3] - SLACK)
         np.minimum.at(self.w_high, ends, high[:, ::3] + SLACK)

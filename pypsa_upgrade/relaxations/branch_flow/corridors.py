@@ -118,18 +118,18 @@ class Corridors:
     def _set_taps(self, admittance: Complexes, flipped: Bools) -> None:
         """Put each layout's tap in the middle of its range, in its members' admittance.
 
-        A node's squared voltage is then the layout's own times a factor in `play`,
+        A node's squared voltage is then the layout's own times a factor in `ratio_range`,
         [layout, (parent, child), (lowest, highest)].
         """
-        self.play = np.ones((len(self.corridor), 2, 2))
+        self.ratio_range = np.ones((len(self.corridor), 2, 2))
         first = np.searchsorted(self.layout, np.arange(len(self.corridor)))
         for at, tap in self.tappings.items():
             for member in range(first[at], first[at] + self.size[at]):
                 changer = self.tap_layouts.changer(self.variant[member])
                 admittance[member] = changer.retapped(admittance[member], np.array([tap.middle]))[0]
-            self.play[at, tap.changer.end ^ flipped[first[at]]] = tap.play
+            self.ratio_range[at, tap.changer.end ^ flipped[first[at]]] = tap.ratio_range
         self.loose = (
-            np.bincount(self.corridor, (self.play != 1).any(axis=(1, 2)), len(self.ends)) > 0
+            np.bincount(self.corridor, (self.ratio_range != 1).any(axis=(1, 2)), len(self.ends)) > 0
         )
 
     def behind(self, counted: Bools) -> Ints:

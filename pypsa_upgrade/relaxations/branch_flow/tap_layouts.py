@@ -25,7 +25,7 @@ class Tapping(NamedTuple):
         return (self.low + self.high) / 2
 
     @property
-    def play(self) -> list[float]:
+    def ratio_range(self) -> list[float]:
         """The squared ratio, as a range of multiples of that in the middle."""
         ratios = self.changer.ratio(np.array([self.low, self.high, self.middle]))
         return sorted((ratios[:2] / ratios[2]) ** 2)

@@ -12,7 +12,7 @@ from pypsa_upgrade.problem.nodes import Case
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes, span
 from pypsa_upgrade.relaxations.master.relaxation import Part, Relaxation
-from pypsa_upgrade.relaxations.mesh.hull import ROOM, P, W
+from pypsa_upgrade.relaxations.mesh.hull import WIDENING, P, W
 from pypsa_upgrade.solvers.conic import Cones
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
@@ -38,7 +38,9 @@ class Transport:
         used = np.flatnonzero(boxes.alive & ~corridors.open)
         low, high = boxes.low[used, :, at], boxes.high[used, :, at]
         self.on, self.size = Terms.of(columns[used]), np.maximum(np.maximum(-low, high)[:, P], 1e-6)
-        self.flow = self._switched(low[:, P] / self.size - ROOM, high[:, P] / self.size + ROOM)
+        self.flow = self._switched(
+            low[:, P] / self.size - WIDENING, high[:, P] / self.size + WIDENING
+        )
         loss = self._define_loss(corridors.parent[used, 1] - [0, 1, 0, 0], low, high)
         parent, child = corridors.ends[corridors.corridor[used]].T
         nodes, delivered = boxes.nodes, self.flow * self.size
@@ -73,7 +75,7 @@ class Transport:
         return value
 
     def _define_loss(self, forms: Floats, low: Floats, high: Floats) -> Terms:
-        """The loss is a w + b P + c Q + d l. With l >= (P^2 + Q^2) / w and the kindest Q, that
+        """The loss is a w + b P + c Q + d l. With l >= (P^2 + Q^2) / w and the best Q, that
         is at least (a - c^2 / 4 d) w + b P + d P^2 / w. The column `heat` stands for the last.
         """
         a, b, c, d = forms.T
@@ -86,7 +88,7 @@ class Transport:
         full = resistive * d * self.size**2 / high[:, W]
         unit = np.maximum(np.maximum(full, (most - idle) / 100), 1e-6 * self.size)
         self.curvature = np.sqrt(full / unit)
-        self.heat = self._switched(0 * unit, (most - idle) / unit + ROOM)
+        self.heat = self._switched(0 * unit, (most - idle) / unit + WIDENING)
         return self.on * idle + self.flow * (b * self.size) + self.heat * unit
 
     def cones(self) -> list[Cones]:

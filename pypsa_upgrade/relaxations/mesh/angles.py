@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.relaxations.branch_flow.boxes import span
-from pypsa_upgrade.relaxations.mesh.hull import ROOM, Hull, L, W
+from pypsa_upgrade.relaxations.mesh.hull import WIDENING, Hull, L, W
 from pypsa_upgrade.solvers.terms import Terms
 
 
@@ -43,12 +43,12 @@ def define_cycle_angles(hull: Hull) -> None:
     tangent = _define_tangents(hull, turned, ranges, steepest, np.unique(cycles.col))
     slope = np.arctan(steepest) / steepest
     furthest = np.sqrt(np.maximum(1 / slope - 1, 0))
-    play = abs(cycles) @ abs(np.arctan(furthest) - slope * furthest) + ROOM / 10
+    error = abs(cycles) @ abs(np.arctan(furthest) - slope * furthest) + WIDENING / 10
     angle = tangent * slope + hull.per_corridor(hull.on * offset)
     around = (angle[cycles.col] * cycles.data).into(cycles.row, len(used))
     opened = hull.per_corridor(hull.on * corridors.open)[cycles.col].into(cycles.row, len(used))
-    hull.program.add_scaled("Cycle-angle", around - opened * widest[used], upper=gap[used] + play)
-    hull.program.add_scaled("Cycle-angle", around + opened * widest[used], lower=gap[used] - play)
+    hull.program.add_scaled("Cycle-angle", around - opened * widest[used], upper=gap[used] + error)
+    hull.program.add_scaled("Cycle-angle", around + opened * widest[used], lower=gap[used] - error)
 
 
 def _extreme(hull: Hull, values: Floats, pick: np.ufunc, empty: float) -> Floats:
@@ -99,5 +99,5 @@ def _define_tangents(
     corners = (c_low, t_low, 1), (c_high, t_high, 1), (c_low, t_high, -1), (c_high, t_low, -1)
     for c_side, t_side, sign in corners:
         plane = s - t * c_side - c * t_side + closed * (c_side * t_side)
-        hull.program.add("Corridor-angle", (plane * (sign / size))[at], lower=-ROOM)
+        hull.program.add("Corridor-angle", (plane * (sign / size))[at], lower=-WIDENING)
     return t

@@ -29,10 +29,10 @@ def separate(hull: Hull, solution: Floats) -> int:
     share, count = solution[hull.layout_columns] * alive, 0
     flow = hull.per_corridor(hull.form(np.eye(4)[P])).at(solution)
     reach = np.where(flow[of] > 0, -low[:, 1], high[:, 1])
-    room = np.bincount(of, reach * share) - abs(flow)
+    headroom = np.bincount(of, reach * share) - abs(flow)
     for surplus, most in ((net_low, high), (-net_high, -low)):
         least, largest = boxes.hull(most, most)
-        for inside in _clusters(ends, room / np.maximum(abs(flow), 1e-9), len(surplus)):
+        for inside in _clusters(ends, headroom / np.maximum(abs(flow), 1e-9), len(surplus)):
             within = inside[ends]
             border, side = within[:, 0] != within[:, 1], within[:, 1] * 1
             layouts = np.flatnonzero(border[of] & alive)
@@ -47,11 +47,11 @@ def separate(hull: Hull, solution: Floats) -> int:
     return count
 
 
-def _clusters(ends: Floats, room: Floats, size: int) -> Iterator[Bools]:
-    """Each node, and each set on the way as the corridors with most room are contracted."""
+def _clusters(ends: Floats, headroom: Floats, size: int) -> Iterator[Bools]:
+    """Each node, and each set on the way as the corridors with most headroom are contracted."""
     cluster = np.arange(size)
     yield from (cluster == node for node in range(size))
-    for start, end in ends[np.argsort(-room, kind="stable")].tolist():
+    for start, end in ends[np.argsort(-headroom, kind="stable")].tolist():
         if cluster[start] != cluster[end]:
             cluster[cluster == cluster[end]] = cluster[start]
             yield cluster == cluster[start]

@@ -15,9 +15,9 @@ from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
 W, P, Q, L = range(4)
-# Every derived inequality leaves this much room, in the units of its scaled row. A box as thin
+# Every derived inequality is widened by this, in the units of its scaled row. A box as thin
 # as a solver's tolerance is rounded to a point in presolve, and the power flow falls outside it.
-ROOM = 2e-5
+WIDENING = 2e-5
 MANY_CORRIDORS = 20  # below it, a smaller model gains nothing
 
 
@@ -52,7 +52,7 @@ class Hull:
         self._define_limits()
         self._define_balance(intact)
         if self.corridors.tappings:
-            define_bands(program, boxes, columns, self.square, ROOM)
+            define_bands(program, boxes, columns, self.square, WIDENING)
 
     def form(self, forms: Floats, layouts: Ints | slice = slice(None)) -> Terms:
         """Forms in the states of these layouts."""
@@ -62,17 +62,17 @@ class Hull:
         return terms.into(self.corridors.corridor, len(self.corridors.ends))
 
     def _widen_boxes(self) -> None:
-        """By `ROOM`, but not past a voltage limit or set point."""
+        """By `WIDENING`, but not past a voltage limit or set point."""
         boxes, at, row = self.boxes, self.at, self.boxes.rows[[self.at]]
         floor, ceiling = (side[:, 0] ** 2 for side in self.nodes.voltage_range(row))
-        self.w_low = np.maximum(boxes.w_low[:, at] - ROOM, floor)
-        self.w_high = np.minimum(boxes.w_high[:, at] + ROOM, ceiling)
+        self.w_low = np.maximum(boxes.w_low[:, at] - WIDENING, floor)
+        self.w_high = np.minimum(boxes.w_high[:, at] + WIDENING, ceiling)
         idle = max(1e-3 * np.abs(self.nodes.grid.power[row]).max(initial=0), 1e-6)
         size = np.maximum(np.sqrt(np.abs(boxes.high[:, L, at])), idle) * ~self.corridors.open
-        room = ROOM * np.column_stack([np.ones_like(size), size, size, size**2])
-        self.low, self.high = boxes.low[..., at] - room, boxes.high[..., at] + room
+        margin = WIDENING * np.column_stack([np.ones_like(size), size, size, size**2])
+        self.low, self.high = boxes.low[..., at] - margin, boxes.high[..., at] + margin
         child = self.corridors.ends[self.corridors.corridor, 1]
-        least, most = self.corridors.play[:, 1].T
+        least, most = self.corridors.ratio_range[:, 1].T
         for side in (self.low, self.high):
             side[:, W] = np.clip(side[:, W], self.w_low[child] / most, self.w_high[child] / least)
         self.low[:, L] = np.maximum(self.low[:, L], 0)
@@ -107,7 +107,7 @@ class Hull:
             for sign, side in zip((-1, 1), change, strict=True):
                 total = self.per_corridor(Terms.of(self.columns, side[:, part, 0] * self.alive))
                 rows = (Terms.of(self.deviation[:, part]) - total) * sign
-                self.program.add("Corridor-deviation", rows[at], upper=ROOM / 10)
+                self.program.add("Corridor-deviation", rows[at], upper=WIDENING / 10)
         self.alive[quiet[of]] = False
         self.alive[kept[at]], self.columns[kept[at]] = True, one
         self.low[kept[at]], self.high[kept[at]] = low[at], high[at]
@@ -140,8 +140,10 @@ class Hull:
             self.program.add(
                 "Corridor-voltage", (self.per_corridor(copies) - node_side)[fixed], 0, 0
             )
-            for sign, play in zip((1, -1), self.corridors.play[:, end].T, strict=True):
-                error = (self.per_corridor(copies * play) - node_side) * sign
+            for sign, ratio_range in zip(
+                (1, -1), self.corridors.ratio_range[:, end].T, strict=True
+            ):
+                error = (self.per_corridor(copies * ratio_range) - node_side) * sign
                 self.program.add("Corridor-ratio", error[loose_taps], upper=0)
         self.program.add("Corridor-open", loose - self.on[is_open] * self.w_high[node], upper=0)
         self.program.add("Corridor-open", loose - self.on[is_open] * self.w_low[node], lower=0)
@@ -157,7 +159,7 @@ class Hull:
             offset = (low * high)[:, 1:3].sum(axis=1) - corner[:, W] * corner[:, L]
             self.program.add_scaled(
                 "Corridor-secant",
-                self.form(forms, at) + self.on[at] * (offset - ROOM * high[:, L]),
+                self.form(forms, at) + self.on[at] * (offset - WIDENING * high[:, L]),
                 upper=0,
             )
 
@@ -201,7 +203,7 @@ class Hull:
         members, layouts = self.members()
         variants = corridors.variant[members]
         lowest = self.w_low[grid.ends[grid.variants.branch[variants]]]
-        lowest = lowest / corridors.play[layouts].max(axis=(1, 2), initial=1)[:, None]
+        lowest = lowest / corridors.ratio_range[layouts].max(axis=(1, 2), initial=1)[:, None]
         with np.errstate(divide="ignore"):
             per_current = np.where(self.boxes.apparent[members, None], lowest, 1)
             bound = self.boxes.allowed[members, :, self.at] ** 2 / per_current

@@ -25,7 +25,7 @@ DRIFT = 5e-4  # in squared voltage, that the chain may gather between two such c
 
 
 class Target(NamedTuple):
-    """`form @ u + room / PERCENT <= bound` on one corridor.
+    """`form @ u + headroom / PERCENT <= bound` on one corridor.
 
     `on_nodes` adds multiples of how much the squared voltages differ from the solved plan's.
     """
@@ -35,7 +35,7 @@ class Target(NamedTuple):
     bound: float
     precision: float  # that the cut may lose for being sparse
     any_layout: bool  # or else it is the limit of the layout now built
-    room: int = -1
+    headroom: int = -1
     on_nodes: Floats | float = 0.0
 
 
@@ -74,22 +74,22 @@ class Radial:
         box = boxes.low[..., [at]], boxes.high[..., [at]]
         least, most = (side[:, 0, 0] for side in span(self.drop[:, None], *box))
         low, high = (side[:, 0] ** 2 for side in boxes.nodes.band(boxes.rows[[at]]))
-        self.limit, self.kindest = {UPPER: high, LOWER: low}, {UPPER: most, LOWER: least}
-        harshest = dict(zip((UPPER, LOWER), boxes.hull(least, most), strict=True))
+        self.limit, self.best_drop = {UPPER: high, LOWER: low}, {UPPER: most, LOWER: least}
+        worst_drop = dict(zip((UPPER, LOWER), boxes.hull(least, most), strict=True))
         offsets, squares = boxes.nodes.offsets(boxes.rows[at]), (boxes.w_low, boxes.w_high)
         rows = offsets and OffsetRows(
-            offsets, self.corridors, harshest, [w[:, at] for w in squares]
+            offsets, self.corridors, worst_drop, [w[:, at] for w in squares]
         )
-        self.room = {
-            side: self._define_chain(side, harshest[side], rows.read_from(side) if rows else [])
+        self.headroom = {
+            side: self._define_chain(side, worst_drop[side], rows.read_from(side) if rows else [])
             for side in self.limit
         }
         if rows:
-            terms, bound = rows.in_rooms(self.limit, self.room, PERCENT)
+            terms, bound = rows.in_headrooms(self.limit, self.headroom, PERCENT)
             program.add("Bus-voltage_offset", terms, upper=bound)
 
-    def _define_chain(self, side: int, harshest: Floats, wanted: Ints | list[int]) -> Ints:
-        """The room left to a voltage limit changes along each corridor by at best its kindest drop.
+    def _define_chain(self, side: int, worst_drop: Floats, wanted: Ints | list[int]) -> Ints:
+        """The headroom to a voltage limit gains no more along a corridor than its best drop allows.
 
         Only paths to a node that could cross the limit, or is `wanted`, get columns and rows.
         """
@@ -97,31 +97,31 @@ class Radial:
         parent, child = corridors.ends.T
         reach = limit.copy()
         for level in corridors.levels:
-            reach[child[level]] = reach[parent[level]] - harshest[level]
+            reach[child[level]] = reach[parent[level]] - worst_drop[level]
         at_risk = side * (reach - limit) > 0
         at_risk[wanted] = True
         for level in reversed(corridors.levels):
             np.logical_or.at(at_risk, parent[level], at_risk[child[level]])
         used = np.flatnonzero(at_risk[child])
-        room = np.full(len(limit), -1)
-        room[child[used]] = self.program.add_columns(np.zeros(len(used)), np.inf)
-        gain = Terms.of(self.columns, side * self.kindest[side] * self.boxes.alive * PERCENT)
-        step = Terms.of(room[child]) - Terms.of(room[parent])
+        headroom = np.full(len(limit), -1)
+        headroom[child[used]] = self.program.add_columns(np.zeros(len(used)), np.inf)
+        gain = Terms.of(self.columns, side * self.best_drop[side] * self.boxes.alive * PERCENT)
+        step = Terms.of(headroom[child]) - Terms.of(headroom[parent])
         step -= gain.into(corridors.corridor, len(child))
         widening = side * (limit[child] - limit[parent]) * PERCENT
         self.program.add("Bus-voltage_chain", step[used], upper=widening[used])
         if corridors.tappings and not self.estimate:
-            self._define_bands(side, room)
-        return room
+            self._define_bands(side, headroom)
+        return headroom
 
-    def _define_bands(self, side: int, room: Ints) -> None:
+    def _define_bands(self, side: int, headroom: Ints) -> None:
         """A tap at rest holds its busbar in its band, and so in its layout's box."""
         corridors, boxes = self.corridors, self.boxes
         child, edge = corridors.ends[:, 1], (boxes.low if side == UPPER else boxes.high)[:, 0]
         most = side * (self.limit[side][child[corridors.corridor]] - edge[:, self.at]) * boxes.alive
         total = Terms.of(self.columns, most * PERCENT).into(corridors.corridor, len(child))
         tapped = np.unique(corridors.corridor[list(corridors.tappings)])
-        rows = (Terms.of(room[child]) - total)[tapped[room[child[tapped]] >= 0]]
+        rows = (Terms.of(headroom[child]) - total)[tapped[headroom[child[tapped]] >= 0]]
         self.program.add("Tap-band", rows, upper=1e-6)
 
     def cut(self, built: Bools, layouts: Ints, voltage: Complexes, breaches: list[Breach]) -> None:
@@ -134,7 +134,7 @@ class Radial:
         limits = [self._limit(*limit, layouts, slopes.state) for limit in dict.fromkeys(broken)]
         limits += [self._offset(b, abs(voltage)) for b in distinct if b.kind in SIDES]
         targets = [target for target in limits if target is not None]
-        targets += [t for side in self.room for t in self._trunk(side, layouts, slopes.state)]
+        targets += [t for side in self.headroom for t in self._trunk(side, layouts, slopes.state)]
         targets += self._out_of_band(layouts, slopes.state)
         if not targets:
             return
@@ -155,10 +155,10 @@ class Radial:
         values, lost = self._sparsified(least * boxes.alive, target.precision)
         scale = (
             max(100 * target.precision, 1e-3 * np.abs(values).max())
-            if target.room < 0
+            if target.headroom < 0
             else 1 / PERCENT
         )
-        terms = Terms.of(self.columns[None], values / scale) + Terms.of(np.array([target.room]))
+        terms = Terms.of(self.columns[None], values / scale) + Terms.of(np.array([target.headroom]))
         bound = target.bound - target.form @ state[target.corridor] + lost - effect.constant
         self.program.add(CUT, terms + effect.of_candidates * (1 / scale), upper=bound / scale)
 
@@ -245,16 +245,16 @@ class Radial:
     def _trunk(self, side: int, layouts: Ints, state: Floats) -> list[Target]:
         """Nodes that feed many others, where the chain has drifted from the solved plan.
 
-        One cut on the room there serves every limit behind it.
+        One cut on the headroom there serves every limit behind it.
         """
-        corridors, room = self.corridors, self.room[side]
+        corridors, headroom = self.corridors, self.headroom[side]
         parent, child = corridors.ends.T
-        behind = corridors.behind(room >= 0)
-        error = side * (self.kindest[side][layouts] - (self.drop[layouts] * state).sum(axis=1))
+        behind = corridors.behind(headroom >= 0)
+        error = side * (self.best_drop[side][layouts] - (self.drop[layouts] * state).sum(axis=1))
         picked = np.flatnonzero(self.boxes.nodes.slack[parent] & (behind >= TRUNK_NODES))
         drift = 0.0 if self.estimate else DRIFT
         while drift > 0:
-            gathered, cut = np.zeros(len(room)), np.zeros(len(child), bool)
+            gathered, cut = np.zeros(len(headroom)), np.zeros(len(child), bool)
             for level in corridors.levels:
                 total = gathered[parent[level]] + error[level]
                 cut[level] = (total > drift) & (behind[level] >= TRUNK_NODES)
@@ -263,7 +263,7 @@ class Radial:
             drift = 1.3 * drift if len(picked) > TRUNK_CUTS else 0
         form, limit = np.array([side, 0, 0, 0.0]), side * self.limit[side]
         return [
-            Target(k, form, limit[child[k]], DRIFT / 5, True, room[child[k]])
+            Target(k, form, limit[child[k]], DRIFT / 5, True, headroom[child[k]])
             for k in picked.tolist()
         ]
 

@@ -20,7 +20,7 @@ class OffsetRows:
         self,
         offsets: Offsets,
         corridors: Corridors,
-        harshest: dict[int, Floats],
+        worst_drop: dict[int, Floats],
         squares: list[Floats],
     ) -> None:
         bus, reference, side = offsets.node, offsets.reference, offsets.side
@@ -31,7 +31,7 @@ class OffsetRows:
         nodes = np.column_stack([bus, fork, reference, fork, reference])
         sides = np.column_stack([side, side, -side, -side, np.full(len(bus), LOWER)])
         weights = np.column_stack([one, -one, aside, -aside, slope])
-        fall = {s: _from_the_slack(corridors, drops) for s, drops in harshest.items()}
+        fall = {s: _from_the_slack(corridors, drops) for s, drops in worst_drop.items()}
         worst = (weights * -sides * _by_side(fall, sides, nodes))[:, :4].sum(axis=1)
         at_risk = ~related | (worst - slope * low**2 > bound)
         self.nodes, self.sides, self.weights, self.bound = (
@@ -42,13 +42,15 @@ class OffsetRows:
         """The nodes that this side's chain must reach."""
         return self.nodes[(self.sides == side) & (self.weights != 0)]
 
-    def in_rooms(
-        self, limit: dict[int, Floats], room: dict[int, Ints], scale: float
+    def in_headrooms(
+        self, limit: dict[int, Floats], headroom: dict[int, Ints], scale: float
     ) -> tuple[Terms, Floats]:
-        """Terms and their upper bounds, given `room / scale = side * (limit - w)`."""
-        limits, rooms = (_by_side(values, self.sides, self.nodes) for values in (limit, room))
+        """Terms and their upper bounds, given `headroom / scale = side * (limit - w)`."""
+        limits, headrooms = (
+            _by_side(values, self.sides, self.nodes) for values in (limit, headroom)
+        )
         fixed = (self.weights * self.sides * limits).sum(axis=1)
-        return Terms.of(rooms, -self.weights), (self.bound - fixed) * scale
+        return Terms.of(headrooms, -self.weights), (self.bound - fixed) * scale
 
 
 def _by_side(values: dict[int, np.ndarray], sides: Ints, nodes: Ints) -> np.ndarray:

@@ -76,7 +76,7 @@ class Slopes:
         parent, child = corridors.ends.T
         each = np.arange(len(own))
         slope, convex = self._slope(forms, own), forms[:, 3] > 0
-        # l is convex in the rest, so where more of it hurts its tangent is the kindest.
+        # l is convex in the rest, so where more of it hurts its tangent is a lower bound.
         w, p, q, current = self.state[own].T
         tangent = (
             forms[:, :3] + forms[:, 3:] * np.column_stack([-current, 2 * p, 2 * q]) / w[:, None]

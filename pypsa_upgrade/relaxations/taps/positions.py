@@ -57,7 +57,7 @@ def narrow(boxes: Boxes) -> None:
         low, high = bands.T
         boxes.alive[at] &= (low <= boxes.w_high[sensors, 0]) & (high >= boxes.w_low[sensors, 0])
         own = sensors == corridors.ends[corridors.corridor[at], 1]
-        at, (least, most) = at[own], (bands[own] / corridors.play[at[own], 1, ::-1]).T
+        at, (least, most) = at[own], (bands[own] / corridors.ratio_range[at[own], 1, ::-1]).T
         boxes.low[at, 0, 0] = np.maximum(boxes.low[at, 0, 0], least)
         boxes.high[at, 0, 0] = np.minimum(boxes.high[at, 0, 0], most)
         boxes.sweep(1 + (round_ == ROUNDS))
@@ -86,7 +86,9 @@ def define_positions(program: Program, boxes: Boxes, columns: Ints) -> Ints:
     return columns
 
 
-def define_bands(program: Program, boxes: Boxes, columns: Ints, square: Terms, room: float) -> None:
+def define_bands(
+    program: Program, boxes: Boxes, columns: Ints, square: Terms, headroom: float
+) -> None:
     """Each sensor's squared voltage lies in the band of its tap's layout."""
     at, sensors, bands = resting_bands(boxes)
     corridors, first, corridor = np.unique(boxes.corridors.corridor[at], True, True)
@@ -94,4 +96,4 @@ def define_bands(program: Program, boxes: Boxes, columns: Ints, square: Terms, r
     for sign, band, end in zip((-1, 1), bands.T, ends, strict=True):
         inward = Terms.of(columns[at], (sign * (end - band)).clip(0)).into(corridor, len(corridors))
         rows = square[sensors[first]] * sign + inward
-        program.add("Tap-band", rows, upper=sign * end[first] + room)
+        program.add("Tap-band", rows, upper=sign * end[first] + headroom)

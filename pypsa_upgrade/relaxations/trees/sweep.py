@@ -34,16 +34,16 @@ ANY = -1.0  # slice
 def least_cost(forest: Forest, tree: Tree, sweeps: Floats, budget: float, work: Work) -> float:
     """Of the copper and devices in the tree; inf if no plan within the budget holds.
 
-    Each sweep starts from the voltages, ways and floors that the earlier ones have left. If room
+    Each sweep starts from the voltages, ways and floors that the earlier ones have left. If allowance
     runs out, those sweeps are all that counts.
     """
-    lists, room = np.empty((len(tree.order) + 1, 3), np.int64), np.empty((2, len(tree.floor)))
+    lists, allowance = np.empty((len(tree.order) + 1, 3), np.int64), np.empty((2, len(tree.floor)))
     met = np.empty((len(tree.floor), forest.link_sizes.shape[1]), np.int64)
     holds, cost = np.empty(len(forest.ways), np.bool_), 0.0
     for at in range(len(sweeps)):
         row = int(sweeps[at, ROW])
-        _share_out(tree, budget, room)
-        found = _up(forest, tree, sweeps[at], room[0], work, lists, met)
+        _share_out(tree, budget, allowance)
+        found = _up(forest, tree, sweeps[at], allowance[0], work, lists, met)
         if work.counts[FULL]:
             break
         cost = max(cost, found)
@@ -53,9 +53,9 @@ def least_cost(forest: Forest, tree: Tree, sweeps: Floats, budget: float, work: 
 
 
 @subroutine
-def _share_out(tree: Tree, budget: float, room: Floats) -> None:
+def _share_out(tree: Tree, budget: float, allowance: Floats) -> None:
     """What each node's feeding edge and subtree may cost, given the floors of all else."""
-    most, below, spare = room[0], room[1], budget * (1 + SLACK)
+    most, below, spare = allowance[0], allowance[1], budget * (1 + SLACK)
     for node in range(len(below)):
         below[node] = 0
     for node in tree.order:
@@ -71,7 +71,7 @@ def _share_out(tree: Tree, budget: float, room: Floats) -> None:
 
 @subroutine
 def _up(
-    forest: Forest, tree: Tree, sweep: Floats, room: Floats, work: Work, lists: Ints, met: Ints
+    forest: Forest, tree: Tree, sweep: Floats, allowance: Floats, work: Work, lists: Ints, met: Ints
 ) -> float:
     row, width, ranks = int(sweep[ROW]), sweep[WIDTH], int(sweep[RANKS])
     count, top, total = 0, 0, 0.0
@@ -84,7 +84,7 @@ def _up(
             continue
         own, carried, parent = forest.nodes[row, node], tree.carried[row, node], tree.parent[node]
         flow = max(-carried[0], carried[1]) + max(-carried[2], carried[3])
-        tolerance, most = sweep[TOLERANCE] * flow, room[node]
+        tolerance, most = sweep[TOLERANCE] * flow, allowance[node]
         if not count or tree.parent[lists[count - 1, NODE]] != node:
             low, high = tree.voltage[row, node, 0], tree.voltage[row, node, 1]
             draft(work, width, 0.0, low, high, (0.0, 0.0, 0.0, 0.0), 0.0, ANY)

@@ -17,7 +17,7 @@ from pypsa_upgrade.relaxations.trees.branching import Branching
 from pypsa_upgrade.relaxations.trees.model import TreeModel
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.switching.subsearch import Subsearch
-from pypsa_upgrade.search.switching.wirings import Wiring, Wirings
+from pypsa_upgrade.search.switching.wirings import Switching, Switchings
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.terms import Terms
 
@@ -139,10 +139,13 @@ class _Topologies:
 
     def __init__(self, search: Search, branching: Branching, rest: float) -> None:
         self.search, self.branching, self.rest = search, branching, rest
-        self.wirings, self._numbers = Wirings(search.rules, branching.model), itertools.count()
-        self._waiting: list[tuple[float, int, Iterator[Wiring]]] = []
+        self.switchings, self._numbers = (
+            Switchings(search.rules, branching.model),
+            itertools.count(),
+        )
+        self._waiting: list[tuple[float, int, Iterator[Switching]]] = []
         self._running: dict[Subsearch, float] = {}  # with the bound that it had from its topology
-        self._ended = np.inf  # the bound on the wirings whose search is over
+        self._ended = np.inf  # the bound on the switchings whose search is over
 
     @property
     def is_open(self) -> bool:
@@ -161,15 +164,18 @@ class _Topologies:
         if lowest is not None and bounds[lowest] <= self._unstarted:
             lowest.advance(share=0.5)
         elif self._waiting and self._waiting[0][0] == self._unstarted:
-            bound, _, wirings = self._waiting[0]
-            if (wiring := next(wirings, None)) is None:
+            bound, _, switchings = self._waiting[0]
+            if (switching := next(switchings, None)) is None:
                 heapq.heappop(self._waiting)
-            elif (problem := self.wirings.pinned(wiring)) is not None:
-                self._running[Subsearch(self.search, problem, self.wirings.plan(wiring))] = bound
+            elif (problem := self.switchings.pinned(switching)) is not None:
+                self._running[Subsearch(self.search, problem, self.switchings.plan(switching))] = (
+                    bound
+                )
         elif branching.is_stuck and branching.bound < np.inf:
             bound, topology = branching.pop_topology()
             heapq.heappush(
-                self._waiting, (self.rest + bound, next(self._numbers), self.wirings.of(topology))
+                self._waiting,
+                (self.rest + bound, next(self._numbers), self.switchings.of(topology)),
             )
         self._report()
 

@@ -34,7 +34,7 @@ FEEDER_REQUEST = Request(gap=2e-3, nodes=20)  # frozen flows are no more exact t
 class Frozen:
     program: Program
     trunk_choices: Ints
-    trunk_rooms: Ints
+    trunk_headrooms: Ints
 
 
 class _Attempts:
@@ -95,7 +95,7 @@ METHOD = Method(lambda search: search.kept(_Attempts).turn(), _applies)
 def _trunk_then_feeders(frozen: Frozen, problem: Problem, solver: Solver) -> Floats | None:
     """With the trunk and its voltages held, the feeders are separate small problems."""
     program, build = frozen.program, problem.build
-    program.cost[frozen.trunk_rooms] = -1e-6 * program.cost.max()  # so that all the room is taken
+    program.cost[frozen.trunk_headrooms] = -1e-6 * program.cost.max()  # so all of it is taken
     relaxed = LinearRelaxation(program, solver.clock)
     if (point := relaxed.minimise()) is None:
         return None
@@ -108,7 +108,7 @@ def _trunk_then_feeders(frozen: Frozen, problem: Problem, solver: Solver) -> Flo
     program.cost -= (relaxed.prices * is_cut) @ program.rows().terms.linear(program.width)
     program.blocks = [block for block in program.blocks if block.name != CUT]
     program.fix(frozen.trunk_choices, point[frozen.trunk_choices].round())
-    program.fix(frozen.trunk_rooms, point[frozen.trunk_rooms])
+    program.fix(frozen.trunk_headrooms, point[frozen.trunk_headrooms])
     return _solve_in_parts(program, solver)
 
 
@@ -144,7 +144,7 @@ def _frozen(built: Bools, relaxation: Relaxation, check: FeasibilityCheck) -> Fr
     """Every layout is judged at the power that its corridor carries in `built`."""
     program = relaxation.problem.program.copy()
     choices = Choices(relaxation.problem, program)
-    trunk_choices, trunk_rooms = [], []
+    trunk_choices, trunk_headrooms = [], []
     for situation, circuit, rows, voltages in check.study.flows(built, check.watched):
         if np.isnan(voltages).any():
             return None
@@ -170,11 +170,13 @@ def _frozen(built: Bools, relaxation: Relaxation, check: FeasibilityCheck) -> Fr
             program.upper[np.setdiff1d(columns, columns[boxes.alive])] = 0
             model = Radial(program, boxes, 0, columns, estimate=True)
             model.cut(circuit.built, layouts, voltage, [])
-            trunk_rooms += [room[corridors.ends[trunk, 1]] for room in model.room.values()]
-    if not trunk_rooms:
+            trunk_headrooms += [
+                headroom[corridors.ends[trunk, 1]] for headroom in model.headroom.values()
+            ]
+    if not trunk_headrooms:
         return None
-    rooms = np.concatenate(trunk_rooms)
-    return Frozen(program, np.unique(np.concatenate(trunk_choices)), rooms[rooms >= 0])
+    headrooms = np.concatenate(trunk_headrooms)
+    return Frozen(program, np.unique(np.concatenate(trunk_choices)), headrooms[headrooms >= 0])
 
 
 def _point_boxes(boxes: Boxes, row: int, state: Floats, voltage: Floats) -> Boxes:

@@ -1,4 +1,4 @@
-"""The search for the copper on one wiring. It runs a round at a time."""
+"""The search for the copper on one switching. It runs a round at a time."""
 
 import logging
 
@@ -32,7 +32,7 @@ class Subsearch:
         return self.is_stuck or self.progress.settled
 
     def cap(self) -> None:
-        """From now on, only plans that beat the best of all wirings count."""
+        """From now on, only plans that beat the best of all switchings count."""
         self.progress.cap(self.outer.progress.objective)
 
     def advance(self, share: float) -> None:
@@ -43,7 +43,9 @@ class Subsearch:
             if outer.clock.expired:
                 goes_on, search.exhausted_at = True, None
         self.is_stuck = not goes_on
-        logger.debug("%.1f s: one wiring has the bound %.8g", outer.clock.elapsed, progress.bound)
+        logger.debug(
+            "%.1f s: one switching has the bound %.8g", outer.clock.elapsed, progress.bound
+        )
         if progress.incumbent is not None and progress.objective < outer.progress.cutoff:
             outer.check.watch_also(search.check.watched)
             outer.offer(progress.incumbent.built)

@@ -1,4 +1,4 @@
-"""A wiring says of every branch whether it is closed. What is left of the problem is copper."""
+"""A switching says of every branch whether it is closed. What is left of the problem is copper."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,10 +15,10 @@ from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
-PLAY = 1e-6  # in the bounds that the rules imply
+ROUNDING = 1e-6  # in the bounds that the rules imply
 NUMBERS = ("candidate", "original")  # of a variant, which pinning leaves alone
 
-Wiring = tuple[int, ...]
+Switching = tuple[int, ...]
 """For each site that is not switched as today, its cheapest option that switches it so."""
 
 
@@ -34,7 +34,7 @@ def _switches_by_candidate(problem: Problem) -> dict[int, list[tuple[int, int]]]
     return found
 
 
-class Wirings:
+class Switchings:
     """A topology has several where an edge has several switches, or years to switch in."""
 
     def __init__(self, rules: Rules, model: TreeModel) -> None:
@@ -50,9 +50,9 @@ class Wirings:
 
     def _by_edge(
         self, model: TreeModel
-    ) -> tuple[dict[int, dict[bool, list[Wiring]]], list[list[Wiring]]]:
+    ) -> tuple[dict[int, dict[bool, list[Switching]]], list[list[Switching]]]:
         """The choices on each edge by whether they open it, and those at each other site."""
-        grid, left, choices = model.grid, dict(self.kinds), dict[int, dict[bool, list[Wiring]]]()
+        grid, left, choices = model.grid, dict(self.kinds), dict[int, dict[bool, list[Switching]]]()
         variants, options = grid.variants, grid.variants.options
         site_of = np.full(len(grid.branches), -1)
         site_of[variants.branch[options]] = self.site[variants.candidate[options]]
@@ -65,46 +65,48 @@ class Wirings:
                     choices[at][not closed and edge.can_close].append(picks)
         return choices, [self._cheapest_first([kinds]) for kinds in left.values()]
 
-    def _cheapest_first(self, kinds: list[list[int]]) -> list[Wiring]:
+    def _cheapest_first(self, kinds: list[list[int]]) -> list[Switching]:
         found = (tuple(k for k in picks if k != TODAY) for picks in itertools.product(*kinds))
         return sorted(found, key=lambda picks: self.rules.cost[list(picks)].sum())
 
-    def of(self, topology: Topology) -> Iterator[Wiring]:
+    def of(self, topology: Topology) -> Iterator[Switching]:
         choices = [own[at in topology] for at, own in self._choices.items()]
         for picks in itertools.product(*choices, *self._elsewhere):
             yield tuple(sorted(itertools.chain(*picks)))
 
-    def plan(self, wiring: Wiring) -> Bools:
+    def plan(self, switching: Switching) -> Bools:
         built = self.problem.study.nothing
-        built[list(wiring)] = True
+        built[list(switching)] = True
         return built
 
-    def _program(self, wiring: Wiring) -> Program | None:
-        """The problem's own, for the plans with this wiring; None if there are clearly none."""
-        study, build, built = self.problem.study, self.problem.build, self.plan(wiring)
+    def _program(self, switching: Switching) -> Program | None:
+        """The problem's own, for the plans with this switching; None if there are clearly none."""
+        study, build, built = self.problem.study, self.problem.build, self.plan(switching)
         for grid in study.grids:
             supplied = grid.supplied(grid.variants.active[grid.chosen(built)])
             if not supplied[grid.node_of[grid.needs_supply]].all():
                 return None
         if any(loops.closed_by(built) is not None for loops in self.rules.loops):
             return None
-        program, own = self.problem.program.copy(), np.isin(self.kind, wiring)
+        program, own = self.problem.program.copy(), np.isin(self.kind, switching)
         unswitched = (self.kind == TODAY) & ~np.isin(self.site, self.site[built])
         program.forbid(build[~own & ~unswitched])
-        options = Terms.of(build[own]).into(np.searchsorted(wiring, self.kind[own]), len(wiring))
-        program.add("Upgrade-wiring", options, lower=1)
+        options = Terms.of(build[own]).into(
+            np.searchsorted(switching, self.kind[own]), len(switching)
+        )
+        program.add("Upgrade-switching", options, lower=1)
         if (program.lower > program.upper).any():
             return None
         lower, upper = program.implied_bounds()
-        program.lower[build] = lower[build] > PLAY
-        program.upper[build] = np.minimum(program.upper[build], upper[build] > 1 - PLAY)
+        program.lower[build] = lower[build] > ROUNDING
+        program.upper[build] = np.minimum(program.upper[build], upper[build] > 1 - ROUNDING)
         return program if _may_hold(program) else None
 
-    def pinned(self, wiring: Wiring) -> Problem | None:
+    def pinned(self, switching: Switching) -> Problem | None:
         """The problem in which nothing can be switched any more. Candidates keep their numbers."""
-        if (program := self._program(wiring)) is None:
+        if (program := self._program(switching)) is None:
             return None
-        built, study = self.plan(wiring), self.problem.study
+        built, study = self.plan(switching), self.problem.study
         grids = [_pinned(grid, built) for grid in study.grids]
         return replace(self.problem, study=replace(study, grids=grids), program=program)
 
@@ -116,7 +118,7 @@ def _may_hold(program: Program) -> bool:
     plus, minus = matrix.maximum(0), matrix.minimum(0)
     least = plus @ program.lower + minus @ program.upper
     most = plus @ program.upper + minus @ program.lower
-    broken = (least > rows.upper + PLAY) | (most < rows.lower - PLAY)
+    broken = (least > rows.upper + ROUNDING) | (most < rows.lower - ROUNDING)
     return not (broken.any() or (program.lower > program.upper).any())
 
 
