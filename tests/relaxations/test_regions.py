@@ -55,8 +55,10 @@ def test_no_bound_exceeds_a_sound_plan(toolbox, seed):
         model = TreeModel(problem, Situation(grid=0), ROWS.tolist())
         assert model.makes_trees(Clock())
         program, closed = TreeProgram(model), circuit.grid.variants.active[circuit.chosen]
-        status = np.array([CLOSED if edge.is_closed(closed) else OPEN for edge in model.edges])
-        free = np.array([edge.can_open and edge.can_close for edge in model.edges])
+        status = np.array(
+            [CLOSED if corridor.is_closed(closed) else OPEN for corridor in model.corridors]
+        )
+        free = np.array([corridor.can_open and corridor.can_close for corridor in model.corridors])
         for share, level in ((1, 0), (0.5, 0), (0.3, 1), (0, 0), (0, 2)):
             region = np.where(free & (random.random(len(free)) < share), UNDECIDED, status)
             least = program.bound(region, level, cost + 1e-9)

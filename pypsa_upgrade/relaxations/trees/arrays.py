@@ -10,7 +10,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 
-CLOSED, OPEN, UNDECIDED = range(3)  # an edge in a region
+CLOSED, OPEN, UNDECIDED = range(3)  # a corridor in a region
 SLACK = 1e-9  # every deduction is widened by this, against rounding
 
 
@@ -20,28 +20,30 @@ def _record(whole: str, **shapes: tuple[int, ...]) -> np.dtype:
 
 
 # `first` and `stop` always delimit a record's own part of the next table.
-EDGE = _record("first stop", closing=(), opening=(), gain=())
-WAY = _record("family first stop", cost=(), forms=(2, 3, 4), resting=(2, 2))  # by the child's end
+CORRIDOR = _record("first stop", closing=(), opening=(), gain=())
+LAYOUT = _record(
+    "family first stop", cost=(), forms=(2, 3, 4), resting=(2, 2)
+)  # by the child's end
 CURRENT = _record("apparent_at", forms=(2, 4))  # the node whose voltage makes it a power, or -1
 ELEMENT = _record("link first stop")  # those with one link are all on, or all off
 MODE = _record("on first stop", price=())  # one choice at an element's site
 STATE = _record("", power=(2,), current=(2,), shunt=(2,), play=(2,), band=(2,))
-# These two are by snapshot. An edge's losses in any state are `idle`, give or take `drift` times
+# These two are by snapshot. A corridor's losses in any state are `idle`, give or take `drift` times
 # its current, plus `heat` times the square of that.
 NODE = _record("first stop", band=(2,), fixed=(4,), current=(2,), shunt=(2,), anything=(4,))
 LOSS = _record("", stub=(2, 4), idle=(4,), drift=(), heat=(4,), hottest=(4,), charging=(), most=())
 
 
 class Forest(NamedTuple):
-    ends: Ints  # [edge, end]
+    ends: Ints  # [corridor, end]
     first: Ints  # for each node, where its part of `incident` begins
-    incident: Ints  # 2 * edge + the end at that node
+    incident: Ints  # 2 * corridor + the end at that node
     roots: Ints
-    edges: np.ndarray
-    ways: np.ndarray  # the closed ones; those of a family differ only in their taps
+    corridors: np.ndarray
+    layouts: np.ndarray  # the closed ones; those of a family differ only in their taps
     currents: np.ndarray
     allowed: Floats  # [snapshot, current]: squared
-    capacity: Floats  # [snapshot, way, end]: of all its members
+    capacity: Floats  # [snapshot, layout, end]: of all its members
     nodes: np.ndarray
     losses: np.ndarray
     elements: np.ndarray
@@ -54,18 +56,20 @@ class Tree(NamedTuple):
     """The nodes that a region has joined to a slack, and what is proven about them."""
 
     order: Ints  # depth first, and then -1
-    feeder: Ints  # per node: 2 * edge + its own end; -1 at a root, and -2 outside the tree
+    feeder: Ints  # per node: 2 * corridor + its own end; -1 at a root, and -2 outside the tree
     parent: Ints
     depth: Ints
     carried: Floats  # [snapshot, node, 4]: the demand at and behind it that no choice changes
     voltage: Floats  # [snapshot, node, 2]
-    alive: Bools  # [snapshot, way]
-    passed: Floats  # [snapshot, way, 4]: the ranges of the child's voltage and of its rise upwards
-    floor: Floats  # per node: the least cost of its feeding edge and all behind it
+    alive: Bools  # [snapshot, layout]
+    passed: (
+        Floats  # [snapshot, layout, 4]: the ranges of the child's voltage and of its rise upwards
+    )
+    floor: Floats  # per node: the least cost of its feeding corridor and all behind it
 
     @staticmethod
     def blank(forest: Forest) -> "Tree":
-        (rows, nodes), ways = forest.nodes.shape, len(forest.ways)
+        (rows, nodes), layouts = forest.nodes.shape, len(forest.layouts)
         return Tree(
             np.zeros(nodes + 1, int),
             np.zeros(nodes, int),
@@ -73,7 +77,7 @@ class Tree(NamedTuple):
             np.zeros(nodes, int),
             np.zeros((rows, nodes, 4)),
             np.zeros((rows, nodes, 2)),
-            np.zeros((rows, ways), bool),
-            np.zeros((rows, ways, 4)),
+            np.zeros((rows, layouts), bool),
+            np.zeros((rows, layouts, 4)),
             np.zeros(nodes),
         )

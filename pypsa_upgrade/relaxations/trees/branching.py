@@ -17,7 +17,7 @@ from pypsa_upgrade.relaxations.trees.program import TreeProgram
 OVERHEAD = 3000  # the time that Python takes for one region, in labels
 TRIED = 3  # of the chains whose splits promise most
 DEAR = 5e6  # labels: half a second
-Topology = frozenset[int]  # the open ones among the edges that can be closed
+Topology = frozenset[int]  # the open ones among the corridors that can be closed
 
 
 class Node(NamedTuple):

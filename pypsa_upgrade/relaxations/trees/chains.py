@@ -18,13 +18,13 @@ Region = tuple[Span, ...]
 
 class Chain(NamedTuple):
     junctions: tuple[int, int]
-    places: Ints  # the edges that can be open, in order
+    places: Ints  # the corridors that can be open, in order
     demand: Floats  # summed from the first junction up to each place, and then up to the second
 
 
 class Chains:
     def __init__(self, forest: Forest) -> None:
-        self.forest, can_close = forest, forest.edges["closing"] < np.inf
+        self.forest, can_close = forest, forest.corridors["closing"] < np.inf
         self.fixed = np.where(can_close, CLOSED, OPEN)
         ends = np.where(np.isin(forest.ends, forest.roots), SOURCE, forest.ends)
         graph = nx.MultiGraph((*ends[at].tolist(), at) for at in np.flatnonzero(can_close).tolist())
@@ -37,20 +37,22 @@ class Chains:
                 leaves.append(foot)
         junctions = {node for node, degree in graph.degree if degree != 2 or node == SOURCE}
         self.chains, walked = list[Chain](), set[int]()
-        for start, node, edge in [
+        for start, node, corridor in [
             e for own in sorted(junctions) for e in graph.edges(own, keys=True)
         ]:
-            if edge in walked:
+            if corridor in walked:
                 continue
-            edges, demand = [edge], [0.0]
+            corridors, demand = [corridor], [0.0]
             while node not in junctions:
                 demand.append(demand[-1] + size[node])
-                _, node, edge = next(e for e in graph.edges(node, keys=True) if e[2] != edges[-1])
-                edges.append(edge)
-            walked.update(edges)
-            can_open = forest.edges["opening"][edges] < np.inf
+                _, node, corridor = next(
+                    e for e in graph.edges(node, keys=True) if e[2] != corridors[-1]
+                )
+                corridors.append(corridor)
+            walked.update(corridors)
+            can_open = forest.corridors["opening"][corridors] < np.inf
             sums = np.append(np.array(demand)[can_open], demand[-1] + size[node] + size[start])
-            self.chains.append(Chain((start, node), np.array(edges)[can_open], sums))
+            self.chains.append(Chain((start, node), np.array(corridors)[can_open], sums))
         self.everything = tuple(EITHER if len(chain.places) else THROUGH for chain in self.chains)
 
     def settled(self, region: Region) -> Region | None:

@@ -10,7 +10,7 @@ from pypsa_upgrade.relaxations.branch_flow.corridors import product
 from pypsa_upgrade.relaxations.branch_flow.tap_layouts import DOUBT, TapLayouts
 from pypsa_upgrade.relaxations.trees import arrays
 from pypsa_upgrade.relaxations.trees.arrays import Forest
-from pypsa_upgrade.relaxations.trees.edges import Edge, Way
+from pypsa_upgrade.relaxations.trees.layouts import Corridor, Layout
 from pypsa_upgrade.relaxations.trees.model import TreeModel
 
 MOST_LINKED = 50  # gates; a label keeps their bits in a float
@@ -18,13 +18,13 @@ MOST_LINKED = 50  # gates; a label keeps their bits in a float
 
 def forest_of(model: TreeModel, on_the_way: bool = False) -> Forest:
     """`on_the_way`: for the power flows that the control loop passes through."""
-    assert model.edges is not None
-    nodes, edges = model.nodes.on_the_way() if on_the_way else model.nodes, model.edges
-    ends = np.array([edge.ends for edge in edges], int).reshape(-1, 2)
+    assert model.corridors is not None
+    nodes, corridors = model.nodes.on_the_way() if on_the_way else model.nodes, model.corridors
+    ends = np.array([corridor.ends for corridor in corridors], int).reshape(-1, 2)
     incident = np.argsort(ends.ravel(), kind="stable")
     first = np.searchsorted(ends.ravel()[incident], np.arange(nodes.grid.n_nodes + 1))
     band = np.stack(nodes.band(model.rows), axis=2).transpose(1, 0, 2)
-    branches = _Branches(nodes, model.rows, edges, band[:, ends], not on_the_way)
+    branches = _Branches(nodes, model.rows, corridors, band[:, ends], not on_the_way)
     demands = _Demands(model, nodes, band)
     return Forest(
         ends,
@@ -60,77 +60,97 @@ def _hull(ranges: Floats, of: Ints, count: int) -> Floats:
 
 
 class _Branches:
-    """Arrays run over the ways of all edges, or over the members of those."""
+    """Arrays run over the layouts of all corridors, or over the members of those."""
 
     def __init__(
-        self, nodes: Nodes, rows: Ints, edges: list[Edge], band: Floats, at_rest: bool
+        self, nodes: Nodes, rows: Ints, corridors: list[Corridor], band: Floats, at_rest: bool
     ) -> None:
-        self.nodes, self.edges, self.at_rest = nodes, edges, at_rest
-        self.ways = ways = [way for edge in edges for way in edge.ways]
-        self.edge = np.repeat(np.arange(len(edges)), [len(edge.ways) for edge in edges])
-        self.closed, self.band = np.array([way.closed for way in ways], bool), band[:, self.edge]
-        self.way = np.repeat(np.arange(len(ways)), [len(way.variants) for way in ways])
-        variant = np.array([at for way in ways for at in way.variants], int)
-        flipped = [m.flipped for edge in edges for _ in edge.ways for m in edge.members]
-        self.y = np.concatenate([np.zeros((0, 2, 2), complex), *(way.admittance for way in ways)])
-        self.total = np.zeros((len(ways), 2, 2), complex)
-        np.add.at(self.total, self.way, self.y)
+        self.nodes, self.corridors, self.at_rest = nodes, corridors, at_rest
+        self.layouts = layouts = [layout for corridor in corridors for layout in corridor.layouts]
+        self.corridor = np.repeat(
+            np.arange(len(corridors)), [len(corridor.layouts) for corridor in corridors]
+        )
+        self.closed, self.band = (
+            np.array([layout.closed for layout in layouts], bool),
+            band[:, self.corridor],
+        )
+        self.layout = np.repeat(
+            np.arange(len(layouts)), [len(layout.variants) for layout in layouts]
+        )
+        variant = np.array([at for layout in layouts for at in layout.variants], int)
+        flipped = [
+            m.flipped for corridor in corridors for _ in corridor.layouts for m in corridor.members
+        ]
+        self.y = np.concatenate(
+            [np.zeros((0, 2, 2), complex), *(layout.admittance for layout in layouts)]
+        )
+        self.total = np.zeros((len(layouts), 2, 2), complex)
+        np.add.at(self.total, self.layout, self.y)
         allowed = nodes.allowed_flow(rows, variant).transpose(2, 0, 1)  # [snapshot, member, end]
         allowed = np.where(np.array(flipped, bool)[:, None], allowed[..., ::-1], allowed)
         self.allowed = np.where(allowed > 0, allowed, np.inf)  # an idle member may have no rating
         self.apparent = nodes.grid.apparent[nodes.grid.variants.branch[variant]]
-        low, high = np.moveaxis(self.band[:, self.way], 3, 0)
+        low, high = np.moveaxis(self.band[:, self.layout], 3, 0)
         with np.errstate(divide="ignore"):
             rated = self.allowed / np.where(self.apparent[:, None], low, 1)
         current = np.fmin(rated, np.einsum("mij,smj->smi", abs(self.y), high))
-        self.capacity = np.zeros((len(rows), len(ways), 2))
-        np.add.at(self.capacity.swapaxes(0, 1), self.way, current.swapaxes(0, 1))
+        self.capacity = np.zeros((len(rows), len(layouts), 2))
+        np.add.at(self.capacity.swapaxes(0, 1), self.layout, current.swapaxes(0, 1))
         # The voltage at each end, and the current into it, as multiples of the child's V and I.
         across = np.where(self.closed[:, None], self.total[:, [0, 1], [1, 0]], np.inf)
         self.parent = np.stack([-self.total[:, [0, 1], [0, 1]] / across, -1 / across], axis=2)
-        self.voltage = np.tile([1 + 0j, 0], (len(ways), 2, 2, 1))  # [way, child's end, end, (V, I)]
+        self.voltage = np.tile(
+            [1 + 0j, 0], (len(layouts), 2, 2, 1)
+        )  # [layout, child's end, end, (V, I)]
         self.voltage[:, 0, 1], self.voltage[:, 1, 0] = self.parent[:, 0], self.parent[:, 1]
         self.drawn = (self.total[:, None] @ self.voltage)[:, [0, 1], [1, 0]]  # at the parent
         self.lost = product(self.parent, self.drawn) - [0, 1, 1j, 0]
 
     def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats, Floats]:
-        edges, closed = np.zeros(len(self.edges), arrays.EDGE), np.flatnonzero(self.closed)
-        _spans(edges, np.bincount(self.edge[closed], minlength=len(edges)))
-        edges["closing"] = [edge.closing_cost for edge in self.edges]
-        edges["opening"] = [edge.opening_cost for edge in self.edges]
-        edges["gain"] = 1
-        np.maximum.at(edges["gain"], self.edge, abs(self.drawn[..., 1]).max(axis=1))
-        ways, members = np.zeros(len(closed), arrays.WAY), np.flatnonzero(self.closed[self.way])
-        _spans(ways, 2 * np.bincount(self.way, minlength=len(self.ways))[closed])
-        family = [self.ways[at].family for at in closed] + np.searchsorted(
-            self.edge, self.edge[closed]
+        corridors, closed = (
+            np.zeros(len(self.corridors), arrays.CORRIDOR),
+            np.flatnonzero(self.closed),
         )
-        ways["family"] = np.searchsorted(closed, family)
-        ways["cost"] = [
-            self.ways[at].cost - self.edges[self.edge[at]].closing_cost for at in closed
+        _spans(corridors, np.bincount(self.corridor[closed], minlength=len(corridors)))
+        corridors["closing"] = [corridor.closing_cost for corridor in self.corridors]
+        corridors["opening"] = [corridor.opening_cost for corridor in self.corridors]
+        corridors["gain"] = 1
+        np.maximum.at(corridors["gain"], self.corridor, abs(self.drawn[..., 1]).max(axis=1))
+        layouts, members = (
+            np.zeros(len(closed), arrays.LAYOUT),
+            np.flatnonzero(self.closed[self.layout]),
+        )
+        _spans(layouts, 2 * np.bincount(self.layout, minlength=len(self.layouts))[closed])
+        family = [self.layouts[at].family for at in closed] + np.searchsorted(
+            self.corridor, self.corridor[closed]
+        )
+        layouts["family"] = np.searchsorted(closed, family)
+        layouts["cost"] = [
+            self.layouts[at].cost - self.corridors[self.corridor[at]].closing_cost for at in closed
         ]
         squared = product(self.parent, self.parent).real
-        ways["forms"] = np.stack([squared, self.lost.real, self.lost.imag], axis=2)[closed]
-        ways["resting"] = [0, np.inf]
-        for own, at in zip(ways, closed.tolist(), strict=True):
-            if self.at_rest and self.ways[at].taps:
+        layouts["forms"] = np.stack([squared, self.lost.real, self.lost.imag], axis=2)[closed]
+        layouts["resting"] = [0, np.inf]
+        for own, at in zip(layouts, closed.tolist(), strict=True):
+            if self.at_rest and self.layouts[at].taps:
                 own["resting"] = [
-                    self._resting(self.ways[at], n) for n in self.edges[self.edge[at]].ends
+                    self._resting(self.layouts[at], n)
+                    for n in self.corridors[self.corridor[at]].ends
                 ]
         currents = np.zeros((len(members), 2), arrays.CURRENT)
-        flowing = (self.y[members, None] @ self.voltage[self.way[members]]).swapaxes(1, 2)
+        flowing = (self.y[members, None] @ self.voltage[self.layout[members]]).swapaxes(1, 2)
         currents["forms"] = product(flowing, flowing).real
-        ends = np.array([edge.ends for edge in self.edges], int).reshape(-1, 2)
+        ends = np.array([corridor.ends for corridor in self.corridors], int).reshape(-1, 2)
         currents["apparent_at"] = np.where(
-            self.apparent[members, None], ends[self.edge[self.way[members]]], -1
+            self.apparent[members, None], ends[self.corridor[self.layout[members]]], -1
         )
         allowed = (self.allowed[:, members] ** 2).reshape(len(self.allowed), -1)
-        return edges, ways, currents.ravel(), allowed.copy(), self.capacity[:, closed].copy()
+        return corridors, layouts, currents.ravel(), allowed.copy(), self.capacity[:, closed].copy()
 
-    def _resting(self, way: Way, node: int) -> tuple[float, float]:
+    def _resting(self, layout: Layout, node: int) -> tuple[float, float]:
         """The squared voltages at which the controllers that watch a node leave their taps."""
         low, high, steered = 0.0, np.inf, TapLayouts(self.nodes.grid).steering
-        for tap in way.taps:
+        for tap in layout.taps:
             if tap.running and tap.law.sensor == node and tap.law not in steered:
                 at_top, at_bottom = tap.changer.stops(tap.middle)
                 low = low if at_top else max(low, tap.law.band[0] - DOUBT)
@@ -138,13 +158,17 @@ class _Branches:
         return low**2, high**2
 
     def losses(self) -> np.ndarray:
-        count, is_open, (low, high) = len(self.edges), ~self.closed, np.moveaxis(self.band, 3, 0)
-        losses, edge = np.zeros((len(low), count), arrays.LOSS), self.edge
+        count, is_open, (low, high) = (
+            len(self.corridors),
+            ~self.closed,
+            np.moveaxis(self.band, 3, 0),
+        )
+        losses, corridor = np.zeros((len(low), count), arrays.LOSS), self.corridor
         shunt = _parts(
             np.where(is_open[:, None], self.total[:, [0, 1], [0, 1]].conj(), self.lost[..., 0])
         )
         idle = _between(shunt * low[..., None] ** 2, shunt * high[..., None] ** 2)
-        losses["stub"] = _hull(idle[:, is_open], edge[is_open], count)
+        losses["stub"] = _hull(idle[:, is_open], corridor[is_open], count)
         idle = np.where(is_open[:, None, None], idle.sum(axis=2, keepdims=True), idle)
         heat = _parts(self.lost[..., 3] * self.closed[:, None]) + np.zeros_like(high[..., None])
         capacity = self.capacity * self.closed[:, None]
@@ -153,7 +177,7 @@ class _Branches:
             ("heat", _between(0 * heat, heat)),
             ("hottest", _between(0 * heat, heat * capacity[..., None] ** 2)),
         ):
-            losses[name] = _hull(ranges.reshape(len(low), -1, 4), edge.repeat(2), count)
+            losses[name] = _hull(ranges.reshape(len(low), -1, 4), corridor.repeat(2), count)
         charging = (
             np.where(is_open[:, None], abs(self.total).sum(axis=2), abs(self.drawn[..., 0])) * high
         )
@@ -163,7 +187,7 @@ class _Branches:
             ("drift", drift),
             ("most", capacity),
         ):
-            np.maximum.at(losses[name].T, edge, sizes.max(axis=2).T)
+            np.maximum.at(losses[name].T, corridor, sizes.max(axis=2).T)
         return losses
 
 

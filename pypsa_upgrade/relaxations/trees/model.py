@@ -1,4 +1,4 @@
-"""One situation as edges between nodes, if every plan makes a tree of it."""
+"""One situation as corridors between nodes, if every plan makes a tree of it."""
 
 from collections import Counter
 from functools import cached_property
@@ -18,7 +18,7 @@ from pypsa_upgrade.physics.switchgear import NOWHERE
 from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.radiality import open_branches
-from pypsa_upgrade.relaxations.trees.edges import Edge, Ways, members_by_ends
+from pypsa_upgrade.relaxations.trees.layouts import Corridor, Layouts, members_by_ends
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.terms import Terms
 
@@ -64,27 +64,27 @@ class TreeModel:
         return self.prices / np.bincount(places, minlength=len(self.prices)).clip(1)
 
     @cached_property
-    def edges(self) -> list[Edge] | None:
+    def corridors(self) -> list[Corridor] | None:
         """None unless the same nodes have supply in every sound plan, each from one slack."""
-        grid, nodes, edges = self.grid, self.nodes, []
-        ways = Ways(grid, self.shares, self.possible, self.with_ties)
+        grid, nodes, corridors = self.grid, self.nodes, []
+        layouts = Layouts(grid, self.shares, self.possible, self.with_ties)
         for ends, members in members_by_ends(grid).items():
             if nodes.reachable[list(ends)].any():
-                if (edge := ways.edge(ends, members)) is None:
+                if (corridor := layouts.corridor(ends, members)) is None:
                     return None
                 if ends[0] != ends[1]:
-                    edges.append(edge)
-                elif any(way.admittance.any() for way in edge.ways):
+                    corridors.append(corridor)
+                elif any(layout.admittance.any() for layout in corridor.layouts):
                     return None
         used = np.unique(
-            [*np.flatnonzero(self.is_root), *(n for e in edges if e.can_close for n in e.ends)]
+            [*np.flatnonzero(self.is_root), *(n for e in corridors if e.can_close for n in e.ends)]
         )
         certain = DisjointSet([SOURCE, *range(grid.n_nodes)])
         for node in (*np.flatnonzero(self.is_root), *nodes.grid.node_of[nodes.grid.needs_supply]):
             certain.merge(SOURCE, node)
-        for edge in edges:
-            if not edge.can_open:
-                certain.merge(*edge.ends)
+        for corridor in corridors:
+            if not corridor.can_open:
+                certain.merge(*corridor.ends)
         supplied = (
             not nodes.stranded_load
             and np.isin(grid.node_of[grid.needs_supply], used).all()
@@ -93,7 +93,7 @@ class TreeModel:
         )
         ties = [grid.branches[at] for at in np.unique(grid.variants.branch[grid.variants.tie])]
         is_plain = grid.slack_share is None and not (self.with_ties and len(set(ties)) < len(ties))
-        return edges if supplied and is_plain and self._has_fixed_roots() else None
+        return corridors if supplied and is_plain and self._has_fixed_roots() else None
 
     def _has_fixed_roots(self) -> bool:
         """Not if a generator becomes the slack of an island that a plan or a tie makes."""
@@ -105,18 +105,22 @@ class TreeModel:
 
     @property
     def rings(self) -> int:
-        """How many edges each tree leaves open, of those that can be closed."""
-        ends = [edge.ends for edge in self.edges or () if edge.can_close]
+        """How many corridors each tree leaves open, of those that can be closed."""
+        ends = [corridor.ends for corridor in self.corridors or () if corridor.can_close]
         return len(ends) - int((~self.is_root[np.unique(np.array(ends, int))]).sum())
 
     def makes_trees(self, clock: Clock) -> bool:
         """For an intact grid: whether no plan that the rules allow closes a loop."""
-        if self.edges is None or self.situation.outage != INTACT:
+        if self.corridors is None or self.situation.outage != INTACT:
             return False
         if not self.rings:
             return True
         today = DisjointSet([SOURCE, *range(self.grid.n_nodes)])
-        closed = (edge.ends for edge in self.edges if edge.is_closed(self.grid.closed_today))
+        closed = (
+            corridor.ends
+            for corridor in self.corridors
+            if corridor.is_closed(self.grid.closed_today)
+        )
         if not all(today.merge(*np.where(self.is_root[[*ends]], SOURCE, ends)) for ends in closed):
             return False
         return self._radial_means_tree() or self._rules_mean_tree(clock)
@@ -133,16 +137,16 @@ class TreeModel:
         return not np.isin(loops.pair[single & loops.possible], loops.pair[~single]).any()
 
     def _rules_mean_tree(self, clock: Clock) -> bool:
-        """Every node has supply, so a plan with a loop would close more edges than a tree has."""
+        """Every node has supply, so a plan with a loop closes more corridors than a tree has."""
         program = self.problem.program.copy()
         (matrix, today) = open_branches(self.problem, self.grid)
-        closable = [edge for edge in self.edges or () if edge.can_close]
+        closable = [corridor for corridor in self.corridors or () if corridor.can_close]
         members = [(at, member) for at, own in enumerate(closable) for member in own.members]
         program.cost[:], program.constant = 0, 0
-        edge = program.add_columns(np.zeros(len(closable)), 1.0, cost=-1.0)
+        corridor = program.add_columns(np.zeros(len(closable)), 1.0, cost=-1.0)
         member = program.add_columns(np.zeros(len(members)), 1.0)
-        of_edge = Terms.of(member).into(np.array([at for at, _ in members], int), len(edge))
-        program.add("", Terms.of(edge) - of_edge, upper=0)
+        of_corridor = Terms.of(member).into(np.array([at for at, _ in members], int), len(corridor))
+        program.add("", Terms.of(corridor) - of_corridor, upper=0)
         pairs = [(at, branch) for at, (_, own) in enumerate(members) for branch in own.branches]
         needing, needed = np.array(pairs, int).reshape(-1, 2).T
         opened = Terms.of_matrix(sparse.csr_array(matrix[needed]))
@@ -151,11 +155,13 @@ class TreeModel:
         relaxed.minimise()
         return -relaxed.bound < len(closable) - self.rings + 0.999
 
-    def candidates_in(self, nodes: Bools, edges: Ints) -> Bools:
-        """Those that act at one of these nodes, or on one of these edges."""
-        assert self.edges
+    def candidates_in(self, nodes: Bools, corridors: Ints) -> Bools:
+        """Those that act at one of these nodes, or on one of these corridors."""
+        assert self.corridors
         variants, found = self.grid.variants, np.zeros(len(self.prices), bool)
-        branches = [b for at in edges for member in self.edges[at].members for b in member.branches]
+        branches = [
+            b for at in corridors for member in self.corridors[at].members for b in member.branches
+        ]
         own = variants.options[np.isin(variants.branch[variants.options], branches)]
         found[variants.candidate[own]] = True
         found[[candidate for candidate, node in self._at_nodes if nodes[node]]] = True

@@ -41,7 +41,7 @@ class TreeProgram:
         return int(self.work.counts[MADE])
 
     def cut_short(self) -> None:
-        """From another thread: the sweeps so far are all that counts, as if room had run out."""
+        """From another thread: the sweeps so far are all that counts, as if memory were full."""
         self.work.counts[FULL] = 1
 
     def _plan(self, level: int) -> Floats:
@@ -67,18 +67,22 @@ class TreeProgram:
         return switching + least
 
     def _tap_walks(self) -> Iterator[tuple[int, Ints, int, float]]:
-        """Each way from a stored position to a stop: the sensor, the ways, and the side and edge
+        """Each way from a stored position to a stop: the sensor, the layouts, and the side and edge
         of the band beyond which the tap moves on.
         """
-        ways = [w for e in self.model.edges or () for w in e.ways if w.closed]
+        layouts = [w for e in self.model.corridors or () for w in e.layouts if w.closed]
         steered = TapLayouts(self.model.grid).steering
         families: dict[int, list[int]] = {}
-        for at, way in enumerate(ways):
-            if len(way.taps) == 1 and way.taps[0].running and way.taps[0].law not in steered:
-                families.setdefault(self.forest.ways["family"][at], []).append(at)
+        for at, layout in enumerate(layouts):
+            if (
+                len(layout.taps) == 1
+                and layout.taps[0].running
+                and layout.taps[0].law not in steered
+            ):
+                families.setdefault(self.forest.layouts["family"][at], []).append(at)
         for own in families.values():
-            law, changer, *_ = ways[own[0]].taps[0]
-            start = [ways[at].taps[0].low for at in own].index(changer.position)
+            law, changer, *_ = layouts[own[0]].taps[0]
+            start = [layouts[at].taps[0].low for at in own].index(changer.position)
             for rising, walk in ((True, own[start:]), (False, own[start::-1])):
                 side = 1 if rising == (changer.lowers > 0) else -1
                 yield (
@@ -98,9 +102,11 @@ class TreeProgram:
 
         On the way to rest no limit need hold. Positions are added until no tap can leave the set.
         """
-        (forest, passing), tree, family = self._passing, self.tree, self.forest.ways["family"]
+        (forest, passing), tree, family = self._passing, self.tree, self.forest.layouts["family"]
         fed = {
-            node: forest.edges[at // 2] for node, at in enumerate(tree.feeder.tolist()) if at >= 0
+            node: forest.corridors[at // 2]
+            for node, at in enumerate(tree.feeder.tolist())
+            if at >= 0
         }
         walks = [
             walk
@@ -110,16 +116,18 @@ class TreeProgram:
         usable: Bools = np.isin(family, family[tree.alive[0]])
         for row in range(len(self.model.rows)):
             reached, sweeps = usable.copy(), np.array([(row, *own) for own in PASSING])
-            for _, ways, _, _ in walks:
-                reached[ways[1:]] = False
+            for _, layouts, _, _ in walks:
+                reached[layouts[1:]] = False
             known = -1
             while known < (known := int(reached.sum())):
                 commit(forest, status, passing)
                 passing.alive[:], passing.floor[:] = reached, tree.floor
                 if least_cost(forest, passing, sweeps, budget, self.work) == np.inf:
                     break
-                for _, ways, side, edge in walks:
-                    voltage = passing.passed[row, ways[:-1], int(side > 0)]
-                    reached[ways[1:]] |= passing.alive[row, ways[:-1]] & (side * voltage > edge)
+                for _, layouts, side, edge in walks:
+                    voltage = passing.passed[row, layouts[:-1], int(side > 0)]
+                    reached[layouts[1:]] |= passing.alive[row, layouts[:-1]] & (
+                        side * voltage > edge
+                    )
             else:
                 tree.alive[row] &= reached

@@ -1,8 +1,8 @@
-"""A region is a set of topologies: each edge is closed, open or undecided.
+"""A region is a set of topologies: each corridor is closed, open or undecided.
 
-Its closed edges join some nodes to a slack, and those form a tree. The other nodes lie in pockets.
-An undecided edge into a pocket may carry any part of the pocket's demand, and the edges above all
-of the pocket's entrances carry the whole of it.
+Its closed corridors join some nodes to a slack, and those form a tree. The other nodes lie in
+pockets. An undecided corridor into a pocket may carry any part of the pocket's demand, and the
+corridors above all of the pocket's entrances carry the whole of it.
 """
 
 import math
@@ -25,22 +25,17 @@ def commit(forest: Forest, status: Ints, tree: Tree) -> float:
     if not _grow(forest, status, tree, queue):
         return math.inf
     cost = 0.0
-    for edge in range(len(status)):
-        own, a, b = forest.edges[edge], forest.ends[edge, 0], forest.ends[edge, 1]
+    for corridor in range(len(status)):
+        own, a, b = forest.corridors[corridor], forest.ends[corridor, 0], forest.ends[corridor, 1]
         inside = tree.feeder[a] > OUTSIDE and tree.feeder[b] > OUTSIDE
-        is_open = status[edge] == OPEN or (status[edge] == UNDECIDED and inside)
-        cost += (
-            own.opening
-            if is_open
-            else own.closing
-            if status[edge] == CLOSED
-            else min(own.opening, own.closing)
-        )
+        is_open = status[corridor] == OPEN or (status[corridor] == UNDECIDED and inside)
+        opening = math.inf if status[corridor] == CLOSED else own.opening
+        cost += min(opening, math.inf if is_open else own.closing)
         for row in range(len(tree.carried) if is_open else 0):
             for end in range(2):
                 _add(
-                    tree.carried[row, forest.ends[edge, end]],
-                    forest.losses[row, edge].stub[end],
+                    tree.carried[row, forest.ends[corridor, end]],
+                    forest.losses[row, corridor].stub[end],
                     1.0,
                 )
     for node in range(len(tree.feeder)):
@@ -55,8 +50,8 @@ def commit(forest: Forest, status: Ints, tree: Tree) -> float:
         for row in range(len(tree.carried)):
             _pocket_demand(forest, status, tree, row, queue[:size], total)
             for i in range(count):
-                edge = entrances[i] // 2
-                _add(tree.carried[row, forest.ends[edge, entrances[i] % 2]], total[PART], 1.0)
+                corridor = entrances[i] // 2
+                _add(tree.carried[row, forest.ends[corridor, entrances[i] % 2]], total[PART], 1.0)
             if top >= 0:
                 _add(tree.carried[row, top], total[PART], -1.0 * count)
                 _add(tree.carried[row, top], total[WHOLE], 1.0)
@@ -76,14 +71,14 @@ def _add(total: Floats, part: Floats, times: float) -> None:
 @subroutine
 def _can_close(forest: Forest, node: int) -> bool:
     for i in range(forest.first[node], forest.first[node + 1]):
-        if forest.edges[forest.incident[i] // 2].closing < math.inf:
+        if forest.corridors[forest.incident[i] // 2].closing < math.inf:
             return True
     return False
 
 
 @subroutine
 def _grow(forest: Forest, status: Ints, tree: Tree, stack: Ints) -> bool:
-    """Along the closed edges; false if they form a loop."""
+    """Along the closed corridors; false if they form a loop."""
     for node in range(len(tree.feeder)):
         tree.feeder[node], tree.order[node], tree.floor[node] = OUTSIDE, -1, 0
         for row in range(len(tree.carried)):
@@ -116,7 +111,7 @@ def _grow(forest: Forest, status: Ints, tree: Tree, stack: Ints) -> bool:
 def _flood(
     forest: Forest, status: Ints, tree: Tree, start: int, pocket: Ints, entrances: Ints
 ) -> tuple[int, int]:
-    """Lists a pocket's nodes, and the ends in the tree of the edges into it; their numbers."""
+    """Lists a pocket's nodes, and the ends in the tree of the corridors into it; their numbers."""
     pocket[0], tree.feeder[start] = start, IN_POCKET
     size, done, count = 1, 0, 0
     while done < size:
@@ -151,7 +146,7 @@ def _pocket_demand(
 ) -> None:
     """The range of the whole with its losses, and that of any part.
 
-    No edge in it carries more current than all its nodes and shunts draw, times all its ratios.
+    No corridor in it carries more current than all its nodes and shunts draw, times all its ratios.
     """
     current, gain = 0.0, 1.0
     for side in range(4):
@@ -167,13 +162,13 @@ def _pocket_demand(
     for losing in range(2):
         for node in pocket:
             for i in range(forest.first[node], forest.first[node + 1]):
-                edge, end = forest.incident[i] // 2, forest.incident[i] % 2
-                is_entrance = tree.feeder[forest.ends[edge, 1 - end]] != IN_POCKET
-                if status[edge] == OPEN or not (end or is_entrance):
+                corridor, end = forest.incident[i] // 2, forest.incident[i] % 2
+                is_entrance = tree.feeder[forest.ends[corridor, 1 - end]] != IN_POCKET
+                if status[corridor] == OPEN or not (end or is_entrance):
                     continue
-                loss = forest.losses[row, edge]
+                loss = forest.losses[row, corridor]
                 if not losing:
-                    current, gain = current + loss.charging, gain * forest.edges[edge].gain
+                    current, gain = current + loss.charging, gain * forest.corridors[corridor].gain
                     continue
                 most = min(current * gain, loss.most)
                 for side in range(0, 4, 2):

@@ -34,12 +34,12 @@ ANY = -1.0  # slice
 def least_cost(forest: Forest, tree: Tree, sweeps: Floats, budget: float, work: Work) -> float:
     """Of the copper and devices in the tree; inf if no plan within the budget holds.
 
-    Each sweep starts from the voltages, ways and floors that the earlier ones have left. If allowance
-    runs out, those sweeps are all that counts.
+    Each sweep starts from the voltages, layouts and floors that the earlier ones have left. If
+    memory or time runs out, those sweeps are all that counts.
     """
     lists, allowance = np.empty((len(tree.order) + 1, 3), np.int64), np.empty((2, len(tree.floor)))
     met = np.empty((len(tree.floor), forest.link_sizes.shape[1]), np.int64)
-    holds, cost = np.empty(len(forest.ways), np.bool_), 0.0
+    holds, cost = np.empty(len(forest.layouts), np.bool_), 0.0
     for at in range(len(sweeps)):
         row = int(sweeps[at, ROW])
         _share_out(tree, budget, allowance)
@@ -54,7 +54,7 @@ def least_cost(forest: Forest, tree: Tree, sweeps: Floats, budget: float, work: 
 
 @subroutine
 def _share_out(tree: Tree, budget: float, allowance: Floats) -> None:
-    """What each node's feeding edge and subtree may cost, given the floors of all else."""
+    """What each node's feeding corridor and subtree may cost, given the floors of all else."""
     most, below, spare = allowance[0], allowance[1], budget * (1 + SLACK)
     for node in range(len(below)):
         below[node] = 0
@@ -232,19 +232,22 @@ def _pass(
     width: float,
     most: float,
 ) -> None:
-    """Drafts at the parent, for each label of the node and each way of its feeding edge."""
-    edge, end = forest.edges[tree.feeder[node] // 2], tree.feeder[node] % 2
+    """Drafts at the parent, for each label of the node and each layout of its feeding corridor."""
+    corridor, end = forest.corridors[tree.feeder[node] // 2], tree.feeder[node] % 2
     own = forest.nodes[row, node]
     fixed = tree.carried[row, node]
     above = tree.voltage[row, tree.parent[node]]
-    for number in range(edge.first, edge.stop):
-        way, passed = forest.ways[number], tree.passed[row, number]
+    for number in range(corridor.first, corridor.stop):
+        layout, passed = forest.layouts[number], tree.passed[row, number]
         passed[0], passed[1], passed[2], passed[3] = math.inf, -math.inf, math.inf, -math.inf
-        forms, capacity = way.forms[end], forest.capacity[row, number, end]
+        forms, capacity = layout.forms[end], forest.capacity[row, number, end]
         for at in range(start, top if tree.alive[row, number] else start):
             label = work.stack[at]
-            cost = label[COST] + way.cost
-            low, high = max(label[LOW], way.resting[end, 0]), min(label[HIGH], way.resting[end, 1])
+            cost = label[COST] + layout.cost
+            low, high = (
+                max(label[LOW], layout.resting[end, 0]),
+                min(label[HIGH], layout.resting[end, 1]),
+            )
             if cost > most or low > high:
                 continue
             extra = plus(box_of(label), _drawn(own.current, own.shunt, low, high))
@@ -253,7 +256,7 @@ def _pass(
             power = max(a, -reach), min(b, reach), max(c, -reach), min(d, reach)
             least = max(max(a, -b), 0.0) ** 2 + max(max(c, -d), 0.0) ** 2  # of P^2 + Q^2
             largest = max(-power[0], power[1]) ** 2 + max(-power[2], power[3]) ** 2
-            for i in range(way.first, way.stop):  # a current limit asks for a least voltage
+            for i in range(layout.first, layout.stop):  # a current limit asks for a least voltage
                 form, at_node = forest.currents[i].forms[end], forest.currents[i].apparent_at
                 allowed = forest.allowed[row, i]
                 allowed /= 1.0 if at_node < 0 else low if at_node == node else above[0]
@@ -281,26 +284,26 @@ def _pass(
 def _down(forest: Forest, tree: Tree, row: int, holds: Bools) -> bool:
     """Each node's voltage narrows to what its parent's allows; false if nothing is left.
 
-    A family with no way left in this case is out of all others too.
+    A family with no layout left in this case is out of all others too.
     """
     for node in tree.order:
         if node < 0 or tree.feeder[node] < 0:
             continue
-        edge, end = forest.edges[tree.feeder[node] // 2], tree.feeder[node] % 2
+        corridor, end = forest.corridors[tree.feeder[node] // 2], tree.feeder[node] % 2
         above, low, high = tree.voltage[row, tree.parent[node]], math.inf, -math.inf
-        for number in range(edge.first, edge.stop):
+        for number in range(corridor.first, corridor.stop):
             holds[number] = False
-        for number in range(edge.first, edge.stop):
-            passed, ratio = tree.passed[row, number], forest.ways[number].forms[end, 0, 0]
+        for number in range(corridor.first, corridor.stop):
+            passed, ratio = tree.passed[row, number], forest.layouts[number].forms[end, 0, 0]
             passed[0] = max(passed[0], (above[0] - passed[3]) / ratio)
             passed[1] = min(passed[1], (above[1] - passed[2]) / ratio)
             if passed[0] <= passed[1]:
                 low, high = min(low, passed[0]), max(high, passed[1])
-                holds[forest.ways[number].family] = True
+                holds[forest.layouts[number].family] = True
             else:
                 tree.alive[row, number] = False
-        for number in range(edge.first, edge.stop):
-            for other in range(0 if holds[forest.ways[number].family] else len(tree.alive)):
+        for number in range(corridor.first, corridor.stop):
+            for other in range(0 if holds[forest.layouts[number].family] else len(tree.alive)):
                 tree.alive[other, number] = False
         if low > high:
             return False

@@ -71,7 +71,7 @@ class Trees:
             if situation.outage == INTACT:
                 is_tree = model.makes_trees(search.clock)
             else:
-                is_tree = bool(self._branching(Situation(situation.grid)) and model.edges)
+                is_tree = bool(self._branching(Situation(situation.grid)) and model.corridors)
             self.branchings[situation] = (
                 Branching(model, self._budget, search.clock) if is_tree else None
             )

@@ -35,7 +35,7 @@ def _switches_by_candidate(problem: Problem) -> dict[int, list[tuple[int, int]]]
 
 
 class Switchings:
-    """A topology has several where an edge has several switches, or years to switch in."""
+    """A topology has several where a corridor has several switches, or years to switch in."""
 
     def __init__(self, rules: Rules, model: TreeModel) -> None:
         self.rules, self.problem, self.site = rules, rules.problem, rules.problem.study.site
@@ -46,23 +46,23 @@ class Switchings:
             self.kind[candidate] = first.setdefault(tuple(switched[candidate]), candidate)
             if self.kind[candidate] == candidate:
                 self.kinds.setdefault(self.site[candidate], [TODAY]).append(candidate)
-        self._choices, self._elsewhere = self._by_edge(model)
+        self._choices, self._elsewhere = self._by_corridor(model)
 
-    def _by_edge(
+    def _by_corridor(
         self, model: TreeModel
     ) -> tuple[dict[int, dict[bool, list[Switching]]], list[list[Switching]]]:
-        """The choices on each edge by whether they open it, and those at each other site."""
+        """The choices on each corridor by whether they open it, and those at each other site."""
         grid, left, choices = model.grid, dict(self.kinds), dict[int, dict[bool, list[Switching]]]()
         variants, options = grid.variants, grid.variants.options
         site_of = np.full(len(grid.branches), -1)
         site_of[variants.branch[options]] = self.site[variants.candidate[options]]
-        for at, edge in enumerate(model.edges or ()):
-            branches = [branch for member in edge.members for branch in member.branches]
+        for at, corridor in enumerate(model.corridors or ()):
+            branches = [branch for member in corridor.members for branch in member.branches]
             if sites := [site for site in dict.fromkeys(site_of[branches]) if site in left]:
                 choices[at] = {False: [], True: []}
                 for picks in self._cheapest_first([left.pop(site) for site in sites]):
-                    closed = edge.is_closed(variants.active[grid.chosen(self.plan(picks))])
-                    choices[at][not closed and edge.can_close].append(picks)
+                    closed = corridor.is_closed(variants.active[grid.chosen(self.plan(picks))])
+                    choices[at][not closed and corridor.can_close].append(picks)
         return choices, [self._cheapest_first([kinds]) for kinds in left.values()]
 
     def _cheapest_first(self, kinds: list[list[int]]) -> list[Switching]:

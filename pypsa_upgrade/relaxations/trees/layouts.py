@@ -1,4 +1,4 @@
-"""The grid from node to node: parallel branches and the switches at their ends are one edge."""
+"""The grid from node to node: parallel branches and the switches at their ends are one corridor."""
 
 import itertools
 import math
@@ -15,14 +15,14 @@ from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.physics.switchgear import NOWHERE, in_series
 from pypsa_upgrade.relaxations.branch_flow.tap_layouts import TapLayouts, Tapping
 
-MOST_WAYS = 2000  # of one edge
+MOST_LAYOUTS = 2000  # of one corridor
 
 
 class Member(NamedTuple):
-    """One of an edge's parallel branches."""
+    """One of a corridor's parallel branches."""
 
     branch: int
-    flipped: bool  # it runs from the edge's second end to its first
+    flipped: bool  # it runs from the corridor's second end to its first
     switches: tuple[list[int], list[int]]  # at each of its own ends
 
     @property
@@ -39,22 +39,22 @@ class Fitting(NamedTuple):
     joined: tuple[bool, bool]  # to the node at each of its own ends
 
 
-class Way(NamedTuple):
-    """One way in which an edge can be built and switched. Ends are in the edge's order."""
+class Layout(NamedTuple):
+    """One way in which a corridor can be built and switched. Ends are in the corridor's order."""
 
     cost: float
     closed: bool
     variants: list[int]  # per member
     admittance: Complexes  # [member, 2, 2]; a branch that is open at one end is a shunt
     taps: tuple[Tapping, ...]  # one for each group of members whose taps move together
-    family: int  # the ways of one family differ only in their taps
+    family: int  # the layouts of one family differ only in their taps
 
 
 @dataclass(frozen=True, eq=False)
-class Edge:
+class Corridor:
     ends: tuple[int, int]
     members: list[Member]
-    ways: list[Way]
+    layouts: list[Layout]
 
     def is_closed(self, branches: Bools) -> bool:
         return any(branches[member.branches].all() for member in self.members)
@@ -70,11 +70,11 @@ class Edge:
     @cached_property
     def closing_cost(self) -> float:
         """The least; infinite if it cannot be closed."""
-        return min((way.cost for way in self.ways if way.closed), default=np.inf)
+        return min((layout.cost for layout in self.layouts if layout.closed), default=np.inf)
 
     @cached_property
     def opening_cost(self) -> float:
-        return min((way.cost for way in self.ways if not way.closed), default=np.inf)
+        return min((layout.cost for layout in self.layouts if not layout.closed), default=np.inf)
 
 
 def members_by_ends(grid: Grid) -> dict[tuple[int, int], list[Member]]:
@@ -93,8 +93,8 @@ def members_by_ends(grid: Grid) -> dict[tuple[int, int], list[Member]]:
     return found
 
 
-class Ways:
-    """Lists an edge's ways. With `ties`, a tie may be closed or left open at one price."""
+class Layouts:
+    """Lists a corridor's layouts. With `ties`, a tie may be closed or left open at one price."""
 
     def __init__(self, grid: Grid, price: Floats, possible: Bools, ties: bool) -> None:
         """`price` is by candidate, for each of its variants."""
@@ -111,26 +111,28 @@ class Ways:
             own = self._settings.setdefault(int(variants.branch[at]), [])
             own += [(at, bool(variants.active[at])), *[(at, True)] * int(ties and variants.tie[at])]
 
-    def edge(self, ends: tuple[int, int], members: list[Member]) -> Edge | None:
-        """None if it has too many ways, or a tap whose positions cannot be listed."""
-        fittings, ways = [self._fittings(member) for member in members], list[Way]()
-        if math.prod(map(len, fittings)) > MOST_WAYS:
+    def corridor(self, ends: tuple[int, int], members: list[Member]) -> Corridor | None:
+        """None if it has too many layouts, or a tap whose positions cannot be listed."""
+        fittings, layouts = [self._fittings(member) for member in members], list[Layout]()
+        if math.prod(map(len, fittings)) > MOST_LAYOUTS:
             return None
         for own in itertools.product(*fittings):
-            if (groups := self._tap_groups(own)) is None or len(ways) > MOST_WAYS:
+            if (groups := self._tap_groups(own)) is None or len(layouts) > MOST_LAYOUTS:
                 return None
             cost, variants = sum(fitting.cost for fitting in own), [f.variant for f in own]
-            closed, family = any(all(fitting.joined) for fitting in own), len(ways)
+            closed, family = any(all(fitting.joined) for fitting in own), len(layouts)
             for taps in itertools.product(*(self.taps.of(group) for group in groups)):
                 tap_of = {v: tap for group, tap in zip(groups, taps, strict=True) for v in group}
                 parts = [self._two_port(fitting, tap_of.get(fitting.variant)) for fitting in own]
                 turned = [
                     y[::-1, ::-1] if m.flipped else y for m, y in zip(members, parts, strict=True)
                 ]
-                ways.append(
-                    Way(cost, closed, variants, np.array(turned), tuple(filter(None, taps)), family)
+                layouts.append(
+                    Layout(
+                        cost, closed, variants, np.array(turned), tuple(filter(None, taps)), family
+                    )
                 )
-        return Edge(ends, members, ways)
+        return Corridor(ends, members, layouts)
 
     def _fittings(self, member: Member) -> list[Fitting]:
         cheapest, first = dict[tuple[int, bool, bool], float](), len(member.switches[0])
