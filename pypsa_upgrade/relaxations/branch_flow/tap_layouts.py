@@ -1,10 +1,11 @@
 """A tap that a controller moves multiplies its corridor's layouts by the tap's positions."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pypsa_upgrade.arrays import Ints
 from pypsa_upgrade.physics.control.taps import Changer, Compounding, DiscreteTap, TapLaw
 from pypsa_upgrade.physics.grid import Grid
 
@@ -29,6 +30,24 @@ class Tapping(NamedTuple):
         """The squared ratio, as a range of multiples of that in the middle."""
         ratios = self.changer.ratio(np.array([self.low, self.high, self.middle]))
         return sorted((ratios[:2] / ratios[2]) ** 2)
+
+
+class Walk(NamedTuple):
+    """The layouts of one family, from a discrete tap's stored position to a stop."""
+
+    layouts: Ints
+    sensor: int
+    side: int  # the tap moves on while `side * w > edge`
+    edge: float
+
+
+def walks_of(family: dict[int, Tapping]) -> Iterator[Walk]:
+    """Up and down, given each layout's tap in the order of their positions."""
+    layouts, (law, changer, *_) = list(family), next(iter(family.values()))
+    start = [tap.low for tap in family.values()].index(changer.position)
+    for rising, own in ((True, layouts[start:]), (False, layouts[start::-1])):
+        side = 1 if rising == (changer.lowers > 0) else -1
+        yield Walk(np.array(own), law.sensor, side, side * (law.band[side > 0] - side * DOUBT) ** 2)
 
 
 class TapLayouts:

@@ -87,7 +87,7 @@ def define_positions(program: Program, boxes: Boxes, columns: Ints) -> Ints:
 
 
 def define_bands(
-    program: Program, boxes: Boxes, columns: Ints, square: Terms, headroom: float
+    program: Program, boxes: Boxes, columns: Ints, square: Terms, widening: float
 ) -> None:
     """Each sensor's squared voltage lies in the band of its tap's layout."""
     at, sensors, bands = resting_bands(boxes)
@@ -96,4 +96,4 @@ def define_bands(
     for sign, band, end in zip((-1, 1), bands.T, ends, strict=True):
         inward = Terms.of(columns[at], (sign * (end - band)).clip(0)).into(corridor, len(corridors))
         rows = square[sensors[first]] * sign + inward
-        program.add("Tap-band", rows, upper=sign * end[first] + headroom)
+        program.add("Tap-band", rows, upper=sign * end[first] + widening)

@@ -4,15 +4,14 @@ On the way to rest no limit need hold, so those voltages have boxes of their own
 """
 
 import itertools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Ints
 from pypsa_upgrade.physics.control.taps import DiscreteTap
 from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes
-from pypsa_upgrade.relaxations.branch_flow.tap_layouts import DOUBT
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import Tapping, Walk, walks_of
 from pypsa_upgrade.relaxations.radial.model import CUT, Radial
 from pypsa_upgrade.relaxations.radial.slopes import Slopes
 from pypsa_upgrade.solvers.terms import Terms
@@ -20,37 +19,26 @@ from pypsa_upgrade.solvers.terms import Terms
 SCALE = 1e3  # of a cut in squared voltage
 
 
-class Walk(NamedTuple):
-    """The layouts of one family, from the stored position to a stop."""
-
-    layouts: Ints
-    side: int  # the tap moves on while `side * w > edge`
-    edge: float
-
-    def passed(self, boxes: Boxes) -> int:
-        """How many positions it may leave."""
-        w = (boxes.high if self.side > 0 else boxes.low)[self.layouts[:-1], 0, 0]
-        onward = boxes.alive[self.layouts[:-1]] & (self.side * w > self.edge)
-        return int(np.logical_and.accumulate(onward).sum())
+def _passed(walk: Walk, boxes: Boxes) -> int:
+    """How many positions it may leave."""
+    w = (boxes.high if walk.side > 0 else boxes.low)[walk.layouts[:-1], 0, 0]
+    onward = boxes.alive[walk.layouts[:-1]] & (walk.side * w > walk.edge)
+    return int(np.logical_and.accumulate(onward).sum())
 
 
 def walks(boxes: Boxes) -> Iterator[Walk]:
     """Of the discrete taps that watch their corridor's child."""
-    corridors, families = boxes.corridors, dict[int, list[int]]()
+    corridors, families = boxes.corridors, dict[int, dict[int, Tapping]]()
     for at, tap in corridors.tappings.items():
         law, child = tap.law, corridors.ends[corridors.corridor[at], 1]
         plain = isinstance(law, DiscreteTap) and law not in corridors.tap_layouts.steering
         if plain and tap.running and law.sensor == child and not boxes.nodes.optional[child]:
-            families.setdefault(corridors.family[at], []).append(at)
+            families.setdefault(corridors.family[at], {})[at] = tap
     for own in (own for own in families.values() if len(own) > 1):
-        law, changer, *_ = corridors.tappings[own[0]]
-        start = [corridors.tappings[at].low for at in own].index(changer.position)
-        for rising, layouts in ((True, own[start:]), (False, own[start::-1])):
-            side = 1 if rising == (changer.lowers > 0) else -1
-            yield Walk(np.array(layouts), side, side * (law.band[side > 0] - side * DOUBT) ** 2)
+        yield from walks_of(own)
 
 
-def passing_boxes(boxes: Boxes, narrow: Callable[[Boxes], Boxes] = lambda b: b) -> Boxes | None:
+def passing_boxes(boxes: Boxes) -> Boxes | None:
     """For one snapshot. Positions are added until no tap can leave the set."""
     family, nodes = boxes.corridors.family, boxes.nodes.on_the_way()
     reached = np.isin(family, family[boxes.alive])
@@ -61,9 +49,9 @@ def passing_boxes(boxes: Boxes, narrow: Callable[[Boxes], Boxes] = lambda b: b) 
     for round_ in itertools.count():
         passing, known = Boxes(nodes, boxes.corridors, boxes.rows, reached, {}), reached.sum()
         passing.sweep(2)  # the inverters' ranges narrow with the voltages
-        if not (passing.possible and (passing := narrow(passing)).possible):
+        if not passing.possible:
             return None
-        ends = [(walk.layouts, walk.passed(passing)) for walk in possible]
+        ends = [(walk.layouts, _passed(walk, passing)) for walk in possible]
         for layouts, last in ends:
             if not reached[layouts[last]]:
                 reached[layouts[: last + max(1, 2**round_ // 2)]] = True

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.relaxations.branch_flow.tap_layouts import DOUBT, TapLayouts
+from pypsa_upgrade.relaxations.branch_flow.tap_layouts import TapLayouts, Tapping, Walk, walks_of
 from pypsa_upgrade.relaxations.trees.arrays import SLACK, Forest, Tree
 from pypsa_upgrade.relaxations.trees.forest import forest_of
 from pypsa_upgrade.relaxations.trees.labels import COUNT, FULL, MADE, Fineness, Work
@@ -66,31 +66,14 @@ class TreeProgram:
                 break
         return switching + least
 
-    def _tap_walks(self) -> Iterator[tuple[int, Ints, int, float]]:
-        """Each way from a stored position to a stop: the sensor, the layouts, and the side and edge
-        of the band beyond which the tap moves on.
-        """
-        layouts = [w for e in self.model.corridors or () for w in e.layouts if w.closed]
-        steered = TapLayouts(self.model.grid).steering
-        families: dict[int, list[int]] = {}
-        for at, layout in enumerate(layouts):
-            if (
-                len(layout.taps) == 1
-                and layout.taps[0].running
-                and layout.taps[0].law not in steered
-            ):
-                families.setdefault(self.forest.layouts["family"][at], []).append(at)
-        for own in families.values():
-            law, changer, *_ = layouts[own[0]].taps[0]
-            start = [layouts[at].taps[0].low for at in own].index(changer.position)
-            for rising, walk in ((True, own[start:]), (False, own[start::-1])):
-                side = 1 if rising == (changer.lowers > 0) else -1
-                yield (
-                    law.sensor,
-                    np.array(walk),
-                    side,
-                    side * (law.band[side > 0] - side * DOUBT) ** 2,
-                )
+    def _tap_walks(self) -> Iterator[Walk]:
+        steered, families = TapLayouts(self.model.grid).steering, dict[int, dict[int, Tapping]]()
+        closed = (own for c in self.model.corridors or () for own in c.layouts if own.closed)
+        for at, taps in enumerate(layout.taps for layout in closed):
+            if len(taps) == 1 and taps[0].running and taps[0].law not in steered:
+                families.setdefault(self.forest.layouts["family"][at], {})[at] = taps[0]
+        for family in families.values():
+            yield from walks_of(family)
 
     @cached_property
     def _passing(self) -> tuple[Forest, Tree]:
@@ -103,31 +86,24 @@ class TreeProgram:
         On the way to rest no limit need hold. Positions are added until no tap can leave the set.
         """
         (forest, passing), tree, family = self._passing, self.tree, self.forest.layouts["family"]
-        fed = {
-            node: forest.corridors[at // 2]
-            for node, at in enumerate(tree.feeder.tolist())
-            if at >= 0
-        }
+        fed = [walk for walk in self._walks if tree.feeder[walk.sensor] >= 0]
+        feeding = [forest.corridors[tree.feeder[walk.sensor] // 2] for walk in fed]
         walks = [
-            walk
-            for walk in self._walks
-            if walk[0] in fed and fed[walk[0]]["first"] <= walk[1][0] < fed[walk[0]]["stop"]
+            w for w, c in zip(fed, feeding, strict=True) if c["first"] <= w.layouts[0] < c["stop"]
         ]
         usable: Bools = np.isin(family, family[tree.alive[0]])
         for row in range(len(self.model.rows)):
             reached, sweeps = usable.copy(), np.array([(row, *own) for own in PASSING])
-            for _, layouts, _, _ in walks:
-                reached[layouts[1:]] = False
+            for walk in walks:
+                reached[walk.layouts[1:]] = False
             known = -1
             while known < (known := int(reached.sum())):
                 commit(forest, status, passing)
                 passing.alive[:], passing.floor[:] = reached, tree.floor
                 if least_cost(forest, passing, sweeps, budget, self.work) == np.inf:
                     break
-                for _, layouts, side, edge in walks:
-                    voltage = passing.passed[row, layouts[:-1], int(side > 0)]
-                    reached[layouts[1:]] |= passing.alive[row, layouts[:-1]] & (
-                        side * voltage > edge
-                    )
+                for layouts, _, side, edge in walks:
+                    leaves = side * passing.passed[row, layouts[:-1], int(side > 0)] > edge
+                    reached[layouts[1:]] |= passing.alive[row, layouts[:-1]] & leaves
             else:
                 tree.alive[row] &= reached
