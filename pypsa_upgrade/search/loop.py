@@ -8,9 +8,9 @@ import math
 from contextlib import suppress
 
 from pypsa_upgrade.clock import OutOfTime
-from pypsa_upgrade.search import injections, strategy
-from pypsa_upgrade.search.lanes import Lane
+from pypsa_upgrade.search import proposals, strategy
 from pypsa_upgrade.search.schedule import Schedule
+from pypsa_upgrade.search.side_search import SideSearch
 from pypsa_upgrade.search.state import Method, Search
 
 GAIN = 0.02  # of the open gap; a turn that closes less has not paid
@@ -21,7 +21,7 @@ def run(search: Search, rounds: float = math.inf) -> bool:
     search.run_nested, goes_on = run, True
     with suppress(OutOfTime):
         loop = search.kept(_Loop)
-        with loop.lane.running(may_run_ahead=rounds == math.inf), suppress(OutOfTime):
+        with loop.side.running(may_run_ahead=rounds == math.inf), suppress(OutOfTime):
             goes_on = loop.iterate(rounds)
     search.prove_from_master()
     return goes_on
@@ -32,22 +32,22 @@ class _Loop:
         self.search, self.strategy, self.schedule = search, strategy.current(), Schedule()
         search.repair = self.strategy.repair
         with suppress(OutOfTime):  # a first plan is worth the grace after the limit
-            injections.start(search)
+            proposals.start(search)
         for method in self.strategy.opening:
             if method.applies(search) and not search.progress.settled:
                 self._give_turn(method)
-        self.lane = Lane(search, self.strategy.heuristics)
+        self.side = SideSearch(search, self.strategy.heuristics)
 
     def iterate(self, rounds: float) -> bool:
-        search, schedule, lane = self.search, self.schedule, self.lane
+        search, schedule, side = self.search, self.schedule, self.side
         while rounds > 0 and not search.progress.done:
             method = schedule.next(self.strategy.bounds, search)
-            if method is None or (method.uses_plan and schedule.is_due(lane)):
-                if method is None and lane.is_exhausted:
+            if method is None or (method.uses_plan and schedule.is_due(side)):
+                if method is None and side.is_exhausted:
                     return False
                 before = search.progress.cutoff
-                lane.collect(1 + schedule.idle[lane])
-                schedule.record(lane, search.progress.objective < before)
+                side.collect(1 + schedule.idle[side])
+                schedule.record(side, search.progress.objective < before)
                 method = (
                     None if search.progress.done else schedule.next(self.strategy.bounds, search)
                 )

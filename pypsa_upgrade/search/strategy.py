@@ -16,12 +16,8 @@ from pypsa_upgrade.search.bounding import (
     transport,
     trees,
 )
-from pypsa_upgrade.search.heuristics import (
-    continuous_dive,
-    frozen_flows,
-    local_search,
-    neighbourhood_dives,
-)
+from pypsa_upgrade.search.heuristics import frozen_flows, local_search
+from pypsa_upgrade.search.heuristics.dives import continuous_dive, neighbourhood_dives
 from pypsa_upgrade.search.state import Method, Repair, Search, Step
 
 

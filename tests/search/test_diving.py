@@ -8,9 +8,9 @@ from judges import assert_holds, cheapest
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.search import strategy
-from pypsa_upgrade.search.diving import Dive
 from pypsa_upgrade.search.effects import Effects
-from pypsa_upgrade.search.heuristics import continuous_dive, neighbourhood_dives
+from pypsa_upgrade.search.heuristics.dives import continuous_dive, neighbourhood_dives
+from pypsa_upgrade.search.heuristics.dives.dive import Dive
 from pypsa_upgrade.toolboxes import toolbox_for
 
 pytestmark = pytest.mark.once

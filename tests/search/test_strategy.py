@@ -11,11 +11,8 @@ from judges import assert_holds, cheapest
 from pypsa_upgrade import cores
 from pypsa_upgrade.search import strategy
 from pypsa_upgrade.search.bounding import cones, tightening, transport
-from pypsa_upgrade.search.heuristics import (
-    continuous_dive,
-    local_search,
-    neighbourhood_dives,
-)
+from pypsa_upgrade.search.heuristics import local_search
+from pypsa_upgrade.search.heuristics.dives import continuous_dive, neighbourhood_dives
 from pypsa_upgrade.search.state import Method
 
 pytestmark = pytest.mark.once
@@ -84,7 +81,7 @@ def test_one_core_and_two_give_the_same_plan():
     assert (one.objective, list(one.upgrades.index)) == (both.objective, list(both.upgrades.index))
 
 
-def test_a_bound_that_closes_the_gap_calls_off_the_other_lane(pp, monkeypatch):
+def test_a_bound_that_closes_the_gap_calls_off_the_heuristics(pp, monkeypatch):
     monkeypatch.setattr(cores, "available", lambda: 2)
     has_started, called_off = [], []
 

@@ -10,7 +10,7 @@ from judges import assert_holds
 
 from pypsa_upgrade.polar import batches
 from pypsa_upgrade.search import strategy, traits
-from pypsa_upgrade.search.heuristics import continuous_dive
+from pypsa_upgrade.search.heuristics.dives import continuous_dive
 
 pytestmark = pytest.mark.once
 

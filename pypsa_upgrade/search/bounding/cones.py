@@ -3,7 +3,7 @@
 import logging
 
 from pypsa_upgrade.relaxations.mesh import cut_sets
-from pypsa_upgrade.search import injections
+from pypsa_upgrade.search import proposals
 from pypsa_upgrade.search.bounding.master import is_needed
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.traits import has_few_sites, has_free_dispatch
@@ -16,7 +16,7 @@ GAIN = 1e-3  # of the bound; a round that gains less is the last
 
 def run(search: Search) -> None:
     master = search.master
-    injections.include_first_cases(search)
+    proposals.include_first_cases(search)
     for _ in range(ROUNDS):
         before = master.bound
         point = None if master.impossible else master.solve_with_cones()

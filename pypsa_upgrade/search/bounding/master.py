@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.study import only_diverged
-from pypsa_upgrade.search import injections
+from pypsa_upgrade.search import proposals
 from pypsa_upgrade.search.bounding.enumeration import count_plans
 from pypsa_upgrade.search.bounding.trees import Trees
 from pypsa_upgrade.search.state import Method, Search
@@ -23,7 +23,7 @@ def can_start(search: Search) -> bool:
     """If so, the master has its first cases from now on."""
     if not hulls_fit(search) or search.progress.master_settled:
         return False
-    injections.include_first_cases(search)
+    proposals.include_first_cases(search)
     return True
 
 
@@ -79,13 +79,13 @@ def _solve(search: Search, callbacks: dict[str, Any]) -> list[Floats]:
     if not outcome.finished or gap <= progress.target_gap / 2:
         search.exhausted_at = search.solved_at[-1]
     better = list(filter(progress.improves, outcome.solutions))[:PROPOSALS]
-    proposals: dict[bytes, Floats] = {}
+    distinct: dict[bytes, Floats] = {}
     for solution in better:
-        proposals.setdefault(search.problem.built(solution).tobytes(), solution)
-    for solution in reversed(proposals.values()):
+        distinct.setdefault(search.problem.built(solution).tobytes(), solution)
+    for solution in reversed(distinct.values()):
         master.separate(solution, 1e-4)
     built = search.problem.built
-    return [x for x in proposals.values() if not search.rules.cut_off(built(x), master.program)]
+    return [x for x in distinct.values() if not search.rules.cut_off(built(x), master.program)]
 
 
 def _exclusion(search: Search, shares: Floats) -> tuple[Floats, float] | None:
@@ -107,11 +107,11 @@ def _turn(search: Search, in_one_tree: bool = False) -> None:
     if in_one_tree or (search.master.hulls and not has_few_sites(search)):
         callbacks["lazy"] = Lazy(search.problem.build, partial(_exclusion, search))
         callbacks["on_solution"] = partial(search.repair, search)
-    proposals = _solve(search, {} if has_free_dispatch(search) else callbacks)
-    for solution in proposals:
+    found = _solve(search, {} if has_free_dispatch(search) else callbacks)
+    for solution in found:
         if progress.improves(solution) and not progress.settled:
             progress.tried["plans of the relaxation"] += 1
-            if injections.check_and_cut(search, solution) and solution is proposals[0]:
+            if proposals.check_and_cut(search, solution) and solution is found[0]:
                 search.repair(search, solution)
 
 

@@ -5,19 +5,15 @@ its own. Their floors meet in one linear program, and go to the master as cuts. 
 move, each topology that the intact grid's bound cannot rule out gets a search of its own.
 """
 
-import heapq
-import itertools
 import logging
-from collections.abc import Iterator
 
 import numpy as np
 
 from pypsa_upgrade.physics.study import INTACT, Situation
 from pypsa_upgrade.relaxations.trees.branching import Branching
 from pypsa_upgrade.relaxations.trees.model import TreeModel
+from pypsa_upgrade.search.bounding.switching.topologies import Topologies
 from pypsa_upgrade.search.state import Method, Search
-from pypsa_upgrade.search.switching.subsearch import Subsearch
-from pypsa_upgrade.search.switching.wirings import Switching, Switchings
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.solvers.terms import Terms
 
@@ -36,7 +32,7 @@ class Trees:
         self.branchings: dict[Situation, Branching | None] = {}
         self._floors: dict[Situation, float] = {}  # that are in the master
         self._program = program.copy()
-        self._topologies: _Topologies | None = None
+        self._topologies: Topologies | None = None
         priced = (rules.cost >= 0).all() and self.rest > -np.inf
         self.applies = priced and search.study.modelled and search.problem.dispatch is None
 
@@ -110,7 +106,7 @@ class Trees:
             search.progress.prove(relaxed.bound)
         if (leading := self.leading) and leading.model.rings:
             if leading.is_stuck and self._topologies is None:
-                self._topologies = _Topologies(search, leading, self.rest)
+                self._topologies = Topologies(search, leading, self.rest)
             if self._topologies and not search.progress.done:
                 self._topologies.turn()
         logger.debug("%.1f s: the trees give %.8g", search.clock.elapsed, search.progress.bound)
@@ -132,71 +128,6 @@ class Trees:
                 row = Terms.of(self.search.problem.build[None], np.minimum(prices / floor, 1))
                 for program in (self._program, self.search.master.program):
                     program.add("Upgrade-floor", row, lower=1 - 1e-5)
-
-
-class _Topologies:
-    """The topologies that the dynamic program has handed over, and the searches on them."""
-
-    def __init__(self, search: Search, branching: Branching, rest: float) -> None:
-        self.search, self.branching, self.rest = search, branching, rest
-        self.switchings, self._numbers = (
-            Switchings(search.rules, branching.model),
-            itertools.count(),
-        )
-        self._waiting: list[tuple[float, int, Iterator[Switching]]] = []
-        self._running: dict[Subsearch, float] = {}  # with the bound that it had from its topology
-        self._ended = np.inf  # the bound on the switchings whose search is over
-
-    @property
-    def is_open(self) -> bool:
-        return bool(self._running) or not self.search.progress.settles(self._unstarted)
-
-    @property
-    def _unstarted(self) -> float:
-        return min(
-            self.rest + self.branching.bound, self._waiting[0][0] if self._waiting else np.inf
-        )
-
-    def turn(self) -> None:
-        """Work on what has the lowest bound, unless that is still the dynamic program."""
-        branching, bounds = self.branching, self._report()
-        lowest = min(bounds, key=bounds.__getitem__, default=None)
-        if lowest is not None and bounds[lowest] <= self._unstarted:
-            lowest.advance(share=0.5)
-        elif self._waiting and self._waiting[0][0] == self._unstarted:
-            bound, _, switchings = self._waiting[0]
-            if (switching := next(switchings, None)) is None:
-                heapq.heappop(self._waiting)
-            elif (problem := self.switchings.pinned(switching)) is not None:
-                self._running[Subsearch(self.search, problem, self.switchings.plan(switching))] = (
-                    bound
-                )
-        elif branching.is_stuck and branching.bound < np.inf:
-            bound, topology = branching.pop_topology()
-            heapq.heappush(
-                self._waiting,
-                (self.rest + bound, next(self._numbers), self.switchings.of(topology)),
-            )
-        self._report()
-
-    def _report(self) -> dict[Subsearch, float]:
-        """Tell the search the bound on all trees. Returns that of each running subsearch."""
-        bounds, checked, progress = {}, np.inf, self.search.progress
-        for subsearch, inherited in list(self._running.items()):
-            subsearch.cap()
-            own = subsearch.progress
-            if subsearch.is_over or progress.settles(inherited):
-                sure = own.bound if own.settled else own.checked_bound
-                self._ended = min(self._ended, max(inherited, sure))
-                del self._running[subsearch]
-            else:
-                bounds[subsearch] = max(inherited, own.bound)
-                checked = min(checked, max(inherited, own.checked_bound))
-        # What was dropped costs more than the best plan.
-        others = min(self._ended, self._unstarted, progress.objective)
-        progress.prove(min(others, checked))
-        progress.claim(min([others, *bounds.values()]))
-        return bounds
 
 
 def _applies(search: Search) -> bool:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Ints
-from pypsa_upgrade.search.diving import PROBE, ROUGH, USED, Dive, Rounded
-from pypsa_upgrade.search.heuristics import continuous_dive
+from pypsa_upgrade.search.heuristics.dives import continuous_dive
+from pypsa_upgrade.search.heuristics.dives.dive import PROBE, ROUGH, USED, Dive, Rounded
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.solvers.interior import Care
 

@@ -1,9 +1,9 @@
-"""The heuristics, in a lane of their own beside the work on the bound.
+"""The heuristics, in a search of their own beside the work on the bound.
 
-The lane hears nothing from the main search, so its turns always come out the same. The main search
-collects them by number, and so gets the same plans whether the lane runs ahead on a second core or
-waits to be asked. Only when time is up does it take whatever the lane has reached. A thread
-suffices, as kernels and solvers release the interpreter.
+It hears nothing from the main search, so its turns always come out the same. The main search
+collects them by number, and so gets the same plans whether this one runs ahead on a second core or
+waits to be asked. Only when time is up does it take whatever has been reached. A thread suffices,
+as kernels and solvers release the interpreter.
 """
 
 import threading
@@ -20,10 +20,10 @@ from pypsa_upgrade.search.schedule import Schedule
 from pypsa_upgrade.search.state import Method, Search
 
 GAIN = 2e-3  # of the cost; a turn that saves less lets the other heuristics try
-ALONE = 0.3  # on one core, the share of the time that is kept for the lane
+ALONE = 0.3  # on one core, the share of the time that is kept for it
 
 
-class Lane:
+class SideSearch:
     def __init__(self, search: Search, heuristics: tuple[Method, ...]) -> None:
         self.main, self.heuristics, self.clock = search, heuristics, SideClock(search.clock)
         self.side, self._schedule = search.fork(self.clock), Schedule()

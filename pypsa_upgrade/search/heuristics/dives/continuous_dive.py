@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pypsa_upgrade.search.diving import USED, Dive
+from pypsa_upgrade.search.heuristics.dives.dive import USED, Dive
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.traits import has_few_sites, has_free_dispatch, is_meshed
 

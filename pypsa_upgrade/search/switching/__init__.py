@@ -1,1 +1,0 @@
-"""What the heuristics and the bound share where a plan chooses the topology."""
