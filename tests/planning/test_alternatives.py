@@ -14,6 +14,7 @@ def elements(rows):
 @pytest.mark.parametrize(
     ("seed", "sites"), [(1, 3), *soaked(*((seed, 4) for seed in range(2, 10)))]
 )
+@pytest.mark.once
 def test_each_is_the_cheapest_on_other_elements(toolbox, seed, sites):
     study = random_study(toolbox, seed, meshed=seed % 2 == 0, sites=sites)
     network, candidates, snapshots = study
@@ -36,7 +37,7 @@ def test_each_is_the_cheapest_on_other_elements(toolbox, seed, sites):
         plans.append(plan)
 
 
-@pytest.mark.parametrize("method", ["auto", "miqcqp"])
+@pytest.mark.parametrize("method", ["auto", *soaked("miqcqp")])
 def test_another_cable_on_the_same_route_is_no_alternative(method, caplog):
     n = chain("pypsa", r=0.5, x=0.5)
     second = n.upgrade.optimize(unlike=[["l1 x3"]], method=method)
@@ -48,6 +49,7 @@ def test_another_cable_on_the_same_route_is_no_alternative(method, caplog):
         n.upgrade.optimize(unlike=last)
 
 
+@pytest.mark.soak
 def test_another_year_is_no_alternative():
     n, periods = chain("pypsa", r=0.5, x=0.5), {2030: ["now"], 2040: ["now"]}
     first = n.upgrade.optimize(periods=periods, discount_rate=0.05)

@@ -80,7 +80,7 @@ def assert_enumerated(study, **arguments):
     return plan
 
 
-@pytest.mark.parametrize("seed", [0, *soaked(*range(1, 12))])
+@pytest.mark.parametrize("seed", soaked(*range(12)))
 def test_fault_limits_equal_enumeration(pp, seed):
     assert_enumerated(random_station(seed))
 
@@ -180,6 +180,7 @@ def yes_or_no(network):
 
 
 @pytest.mark.parametrize("check", [resistance, *soaked(yes_or_no)])
+@pytest.mark.once
 def test_own_check_equals_enumeration(toolbox, check):
     network = chain(toolbox, (4.0, 4.0, 4.0), r=0.2, x=0.2)
     candidates = network.upgrade.candidates

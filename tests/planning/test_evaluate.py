@@ -33,6 +33,7 @@ def with_dear_plant():
 
 
 @pytest.mark.parametrize(("seed", "step"), [(1, 27), *soaked(*((seed, 2) for seed in range(2, 8)))])
+@pytest.mark.once
 def test_verdict_is_the_toolbox_s(toolbox, seed, step):
     network, candidates, snapshots = random_study(toolbox, seed, meshed=seed % 2 == 0)
     network.upgrade.add_candidates(candidates)
@@ -61,6 +62,7 @@ def test_idle_upgrade_stays_and_no_bound_is_claimed(toolbox, tmp_path):
     assert network.upgrade.evaluate(plan, outages="n-1").holds
 
 
+@pytest.mark.once
 def test_years(toolbox):
     network, study = growing(toolbox)
     plan = network.upgrade.evaluate({"l1 x2": 2030, "l2 x2": 2040}, **study)
@@ -84,6 +86,7 @@ def test_control(pp):
     pd.testing.assert_frame_equal(plan.voltages_after, best.voltages_after)
 
 
+@pytest.mark.once
 def test_rules_and_the_hook_count(caplog):
     n = chain("pypsa", r=0.5, x=0.5)
 
@@ -99,6 +102,7 @@ def test_rules_and_the_hook_count(caplog):
     assert "the plan spends 11 of a budget of 10.5" in caplog.text
 
 
+@pytest.mark.once
 def test_free_dispatch():
     n = with_dear_plant()
     best = n.upgrade.optimize(dispatch="free")
@@ -135,6 +139,7 @@ def test_label_of_a_plan_must_still_mean_the_same():
         n.upgrade.optimize(start=plan)
 
 
+@pytest.mark.once
 def test_start_is_the_first_plan(toolbox, caplog):
     network = chain(toolbox, r=0.5, x=0.5)
     with strategy.only():
@@ -147,6 +152,7 @@ def test_start_is_the_first_plan(toolbox, caplog):
     assert "start is not used" in caplog.text
 
 
+@pytest.mark.soak
 def test_start_with_years_and_in_the_qcqp():
     n, study = growing("pypsa")
     for method in ("auto", "miqcqp"):
@@ -154,6 +160,7 @@ def test_start_with_years_and_in_the_qcqp():
         assert plan.upgrades.period.to_dict() == {"l1 x2": 2030, "l2 x2": 2040}
 
 
+@pytest.mark.once
 def test_closest_plan_is_applied_on_request(toolbox, caplog):
     network, study = growing(toolbox)
     other = chain(toolbox)

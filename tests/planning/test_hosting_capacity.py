@@ -45,6 +45,7 @@ def controlled_excess(net, snapshots):
     ("seed", "kind", "step"),
     [(2, "generation", 5), *soaked(*((s, k, 1) for s in range(8) for k in ("generation", "load")))],
 )
+@pytest.mark.once
 def test_boundary_is_the_toolbox_s(toolbox, seed, kind, step):
     network, _, snapshots = random_study(toolbox, seed, meshed=seed % 2 == 0, stress=0.3)
     table = network.upgrade.hosting_capacity(None, kind, snapshots)
@@ -93,6 +94,7 @@ def test_control(pp, kind):
     assert_boundary(lambda mw: controlled_excess(connected(net, 4, mw), snapshots), mw)
 
 
+@pytest.mark.soak
 def test_controller_that_only_pandapower_can_run(pp):
     net, _ = station(users_own, np.random.default_rng(1))
     same, _ = station(discrete, np.random.default_rng(1))  # the user's own never acts here
@@ -110,6 +112,7 @@ def test_voltage_dependent_load_and_reactive_limits(pp):
         pp.set_user_pf_options(net, enforce_q_lims=True)
 
 
+@pytest.mark.once
 def test_outages(toolbox):
     network = chain(toolbox, (3.0, 0.0), r=0.2, x=0.2)
     outage = ("Line", "l1") if toolbox == "pypsa" else ("line", 0)
