@@ -7,6 +7,7 @@ import time
 import pytest
 from grids import random_study
 from judges import assert_holds, cheapest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pypsa_upgrade import cores
 from pypsa_upgrade.search import strategy
@@ -54,6 +55,29 @@ def test_bounding_method_alone(pp, seed, step):
     plan = planned_by(study, step)
     assert not plan.holds or cost == 0
     assert cost is None or plan.bound <= cost + 1e-9
+
+
+def test_each_step_on_a_mesh_raises_the_bound(pp):
+    """A method that does nothing would pass the test above."""
+    gains = set()
+    for seed in range(3):
+        study = solved_mesh(seed)[0]
+        steps = {"transport": [transport.run], "cones": [cones.run]}
+        steps["tightening"] = [cones.run, tightening.run]
+        bounds = [0, *(planned_by(study, *own).bound for own in steps.values())]
+        gains |= {name for at, name in enumerate(steps) if bounds[at + 1] > bounds[at] + 1e-3}
+    assert gains == set(steps)
+
+
+def test_blas_gets_one_thread_and_then_its_own_number_back(pp):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        planned_by(solved_mesh(1)[0], lambda search: seen.append(threads()))
+        assert (seen, threads()) == ([{1}], before)
 
 
 def test_first_plan_is_lean(pp):
