@@ -12,8 +12,9 @@ from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Status, Subject
 from pypsa_upgrade.planning import applying, assumptions, results
+from pypsa_upgrade.planning.costs import costs_of
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.planning.restoration import restoration_table
+from pypsa_upgrade.planning.restoration import restoration_table, unrestored
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.search.pruning import explained
 from pypsa_upgrade.toolboxes import inventory
@@ -62,8 +63,9 @@ def assemble(
         list(notes.columns),
         elements,
         inventory.crs_of(toolbox),
-        assumptions.of_network(toolbox),
+        assumptions.of_load_cases(planning, toolbox) + assumptions.of_network(toolbox),
         after_period=after_period or None,
+        unrestored=unrestored(study, built) if best else [],
     )
     return Plan(
         status=status,
@@ -81,6 +83,9 @@ def assemble(
         angles_after=after.angles[buses.index.tolist()],
         loadings_before=before.loadings,
         loadings_after=after.loadings,
+        losses_before=before.losses,
+        losses_after=after.losses,
+        costs=costs_of(planning, progress),
         dispatch=dispatch,
         controls=after.controls,
         restoration=restoration_table(study, built if best else None, unbuilt),

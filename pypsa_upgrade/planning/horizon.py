@@ -34,6 +34,8 @@ PROFILES = [
     "angles_after",
     "loadings_before",
     "loadings_after",
+    "losses_before",
+    "losses_after",
 ]
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import pypsa_chain, soaked
+from pages import CABLE, Page, village
 
 from pypsa_upgrade.planning import restoration
 
@@ -36,3 +37,17 @@ def test_kernels_choose_the_ties_of_the_reference_flow(seed, monkeypatch):
     reference = ladder(seed).upgrade.optimize(outages="n-1", resupply=True).restoration
     pd.testing.assert_frame_equal(table, reference)
     assert seed or table.close_name.nunique() > 1
+
+
+def test_nothing_helps_a_stub_that_has_no_load(pp, tmp_path):
+    net = village()
+    net.load["p_mw"], net.trafo["parallel"] = 1.0, 2
+    mast = pp.create_bus(net, 20, "Mast")
+    pp.create_line(net, 2, mast, 1.0, CABLE, name="Spur")
+    pp.create_sgen(net, mast, 0.5)
+    net.upgrade.optimize(outages="n-1", resupply=True).to_html(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    schedule = page.tables["Switching after an outage"].set_index("outage of")
+    assert schedule.close[["line Spur", "trafo T1"]].tolist() == ["nothing helps", "nothing needed"]
+    assert schedule.loc["line Lane"].tolist() == ["switch S church", "line Tie", "bus Church", "0"]
+    assert "An outage takes one circuit" in page.text
