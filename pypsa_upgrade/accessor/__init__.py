@@ -200,6 +200,7 @@ class UpgradeAccessor(OfferMethods):
         radial: bool = False,
         discount_rate: float = 0,
         snapshot_weightings: Any = None,
+        chronological: bool = False,
         extra_functionality: Hook | None = None,
         solver_name: str | None = None,
         solver_options: dict[str, Any] | None = None,
@@ -328,6 +329,7 @@ class UpgradeAccessor(OfferMethods):
         radial: bool = False,
         discount_rate: float = 0,
         snapshot_weightings: Any = None,
+        chronological: bool = False,
     ) -> linopy.Model:
         """Build the QCQP, to be extended and then given to `solve_model`.
 

@@ -162,6 +162,13 @@ class Scope(Requirements):
     snapshot_weightings: Any = argument(
         None, "pandapower under free dispatch: hours a snapshot; 1 by default."
     )
+    chronological: bool = argument(
+        False,
+        "pandapower under free dispatch: the snapshots follow each other, and storage keeps within "
+        "`min_e_mwh` and `max_e_mwh`, ending where it began.",
+        _switch,
+        flag={"action": "store_true"},
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -75,9 +75,10 @@ class Horizon:
             return Horizon(toolbox, candidates, scope)
         return Periods(toolbox, candidates, scope)
 
-    def dispatch(self, toolbox: Toolbox) -> Dispatch:
+    def dispatch(self, toolbox: Toolbox, candidates: pd.DataFrame) -> Dispatch:
         grid, scope = self._loosest(self.study.grids[0]), self.scope
-        return toolbox.dispatch(grid, scope.snapshots, scope.snapshot_weightings)
+        weightings, chronological = scope.snapshot_weightings, scope.chronological
+        return toolbox.dispatch(grid, scope.snapshots, weightings, candidates, chronological)
 
     def _loosest(self, grid: Grid) -> Grid:
         """A bound that the dispatch takes from the grid must hold during outages too."""
@@ -154,10 +155,12 @@ class Periods(Horizon):
             variants = replace(variants, original=original)
         return replace(grid, snapshots=grid.snapshots + first_snapshot, variants=variants)
 
-    def dispatch(self, toolbox: Toolbox) -> Dispatch:
+    def dispatch(self, toolbox: Toolbox, candidates: pd.DataFrame) -> Dispatch:
         grids = {year: self._loosest(own[0]) for year, own in self._grids.items()}
         weightings = self.scope.snapshot_weightings
-        return toolbox.dispatch_over(self.periods, grids, weightings, self.discount)
+        return toolbox.dispatch_over(
+            self.periods, grids, weightings, self.discount, candidates, self.scope.chronological
+        )
 
     def stages(self) -> Iterator[Stage]:
         for year in self.periods:

@@ -27,10 +27,12 @@ class Planning:
         self.candidates, self.study = horizon.offers, horizon.study
         self.notes = horizon.beside(notes)
         self.before = toolbox.electrical({})
-        self.dispatch = horizon.dispatch(toolbox) if scope.free else None
+        self.dispatch = horizon.dispatch(toolbox, candidates) if scope.free else None
         self.model = self.dispatch.model if self.dispatch else linopy.Model()
         build = define_upgrades(self.model, candidates, stored.rules, horizon.discount)
         define_site_cost(self.model, build, toolbox, candidates, stored.rules, horizon.discount)
+        if self.dispatch:
+            self.dispatch.tie_to(build)
         self.build = build[:, ::-1].ravel()  # in the order of the offers
         self.qcqp: Qcqp | None = None
 

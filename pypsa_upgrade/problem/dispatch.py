@@ -11,6 +11,7 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import listed
+from pypsa_upgrade.problem.unit_states import UnitStates
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +31,22 @@ class Dispatch(ABC):
     # them on at 1 and off at 0; else -1. The network model gives it its value.
     connected: Ints
     moves_voltage: Bools  # per bus: a set point held here may move
+    states: dict[str, UnitStates]  # by component, for the units that have options
+
+    def tie_to(self, build: Ints) -> None:
+        """Let the candidates' binaries, [candidate, year built], choose the units' states."""
+        for states in self.states.values():
+            states.tie_to(self.model, build)
+
+    def _chosen(self, component: str, names: pd.Index, otherwise: Ints) -> Ints:
+        """[snapshot, unit]: the labels that turn these on, as `connected` does."""
+        if component not in self.states:
+            return otherwise
+        chosen = self.states[component].chosen(names)
+        return np.where(chosen >= 0, chosen, otherwise)
+
+    def _by_unit(self, component: str, frame: pd.DataFrame) -> pd.DataFrame:
+        return self.states[component].added_up(frame) if component in self.states else frame
 
     @abstractmethod
     def set_points(self, solution: Floats, voltage: Floats) -> Series:

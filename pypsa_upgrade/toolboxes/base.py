@@ -26,7 +26,8 @@ Tables = dict[str, pd.DataFrame]  # by component
 
 NEW_SLACK = "it changes which slacks exist; keep the slack, and offer a branch that connects it"
 TWO_VOLTAGES = "another element at its node has options that change how the voltage is held"
-DISPATCHED = "a free dispatch sets its element, so the option cannot; plan with dispatch='fixed'"
+DISPATCHED = "a free dispatch sets its element, and cannot take this option"
+STRANDED = "a free dispatch takes no option of a unit that has no connection today"
 
 
 class Toolbox(ABC):
@@ -234,7 +235,18 @@ class Toolbox(ABC):
         """What the consumers alone draw, in MW [snapshot, bus]."""
 
     @abstractmethod
-    def dispatch(self, grid: Grid, snapshots: Any, weightings: Any) -> Dispatch:
+    def released(self, candidates: pd.DataFrame) -> tuple[Self, Bools]:
+        """The options that a free dispatch models, and a view in which it sets their units."""
+
+    @abstractmethod
+    def dispatch(
+        self,
+        grid: Grid,
+        snapshots: Any,
+        weightings: Any,
+        candidates: pd.DataFrame,
+        chronological: bool,
+    ) -> Dispatch:
         """The model of everything that may move under free dispatch."""
 
     @property
@@ -261,6 +273,8 @@ class Toolbox(ABC):
         grids: dict[int, Grid],
         weightings: Any,
         discount: pd.Series,
+        candidates: pd.DataFrame,
+        chronological: bool,
     ) -> Dispatch:
         """As `dispatch`, over all periods at once."""
 

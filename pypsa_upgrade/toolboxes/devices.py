@@ -48,11 +48,12 @@ def with_devices(
     toolbox: Toolbox,
     grids: list[Grid],
     candidates: pd.DataFrame,
+    dispatched: Bools,
     free: bool,
     read: Callable[[Toolbox, pd.DataFrame], list[Grid]],
 ) -> list[Grid]:
     """`read` gives the grids of a network and its candidates, without these options."""
-    offered = candidates.component.isin(toolbox.devices).to_numpy()
+    offered = candidates.component.isin(toolbox.devices).to_numpy() & ~dispatched
     if not offered.any():
         return grids
     options, position = candidates[offered], np.flatnonzero(offered)
@@ -207,7 +208,8 @@ def _warn_of_no_effect(
         if len(labels := rows.index[~alike(rows, today)]):
             logger.warning(
                 "Candidate %s changes no power or voltage in any snapshot. Where an attribute has "
-                "a time series, that overrides an option's value.",
+                "a time series, that overrides an option's value. A unit's limits count only with "
+                "dispatch='free'.",
                 listed(labels),
             )
 

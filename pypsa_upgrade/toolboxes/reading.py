@@ -32,8 +32,9 @@ def read_all(
         return [with_loads(view.network, g, labels) for g in grids] if with_loads else grids
 
     view, options = toolbox.with_new_branches(candidates)
+    view, moved = view.released(options) if free else (view, np.zeros(len(options), bool))
     grids, labels = read(view, options)
-    grids = with_devices(view, grids, options, free, whole)
+    grids = with_devices(view, grids, options, moved, free, whole)
     if free:
         grids = [replace(grid, power_without_units=grid.power) for grid in grids]
     names = renamed(options, candidates) | new_bus_names(toolbox, view, candidates)

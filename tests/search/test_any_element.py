@@ -49,7 +49,7 @@ def test_more_studies(toolbox, kinds, dispatch, tmp_path):
 )
 def test_pypsa_option_that_a_free_dispatch_cannot_take(row, cause):
     n = pypsa_chain()
-    n.add("Generator", "gas", bus="b2", p_nom=1)
+    n.add("Generator", "gas", bus="b2", p_nom=1, committable=True)
     n.add("Bus", "heat", carrier="heat")
     n.add("Load", "heat", bus="heat", p_set=1)
     n.upgrade.add_candidates(table(row))

@@ -32,9 +32,11 @@ from pypsa_upgrade.toolboxes.pandapower import (
     schedules,
     short_circuit,
     taps,
+    unit_states,
 )
 from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
 from pypsa_upgrade.toolboxes.pandapower.equipment import PandapowerEquipment
+from pypsa_upgrade.toolboxes.pandapower.hours import Hours, hours_of
 from pypsa_upgrade.toolboxes.pandapower.names import Finder
 from pypsa_upgrade.toolboxes.pandapower.periods import dispatch_over
 from pypsa_upgrade.toolboxes.pandapower.snapshots import SMOOTH, Snapshots, Without, at_snapshot
@@ -239,8 +241,24 @@ class Pandapower(Toolbox):
     def load(self, snapshots: Any) -> Floats:
         return outages.load(self.network, Snapshots(self.network, snapshots))
 
-    def dispatch(self, grid: Grid, snapshots: Any, weightings: Any) -> Dispatch:
-        return PandapowerDispatch(self.network, Snapshots(self.network, snapshots), weightings)
+    def released(self, candidates: pd.DataFrame) -> tuple[Self, Bools]:
+        moved = unit_states.dispatched(self.network, candidates)
+        return self.view(unit_states.released(self.network, candidates[moved])), moved
+
+    def dispatch(
+        self,
+        grid: Grid,
+        snapshots: Any,
+        weightings: Any,
+        candidates: pd.DataFrame,
+        chronological: bool,
+    ) -> Dispatch:
+        units, cases = (
+            unit_states.Units(self.network, candidates),
+            Snapshots(self.network, snapshots),
+        )
+        hours = Hours.of([hours_of(weightings, cases.labels)], [1.0], chronological)
+        return PandapowerDispatch(units, units.cases(cases), hours)
 
     def dispatch_over(
         self,
@@ -248,8 +266,11 @@ class Pandapower(Toolbox):
         grids: dict[int, Grid],
         weightings: Any,
         discount: pd.Series,
+        candidates: pd.DataFrame,
+        chronological: bool,
     ) -> Dispatch:
-        return dispatch_over(self.network, snapshots, weightings, discount)
+        units = unit_states.Units(self.network, candidates)
+        return dispatch_over(units, snapshots, weightings, discount, chronological)
 
     def dispatched(self, series: Series, capacities: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         if any(len(frame) > 1 for frame in series.values()):

@@ -33,13 +33,11 @@ def faults(net: Any, options: pd.DataFrame, node: Ints, free: bool) -> Iterator[
         "other of them may have options",
     )
     if free:
-        for component in (*SCALED, "gen", "ext_grid"):
-            own = (options.component == component).to_numpy()
+        for component in ("gen", "ext_grid"):
             moves = net[component].index[controllable(net, component)]
-            moved = (own & options["name"].isin(moves).to_numpy()) | sets(component, "controllable")
-            if component in ("gen", "ext_grid"):
-                moved |= sets(component, *options.columns.difference([*KEYS, "vm_pu"]))
-            yield moved, DISPATCHED
+            own = (options.component == component) & options["name"].isin(moves)
+            others = options.columns.difference([*KEYS, "vm_pu"])
+            yield own.to_numpy() | sets(component, *others), f"{DISPATCHED}; offer only limits"
         buses = [net[c].bus[n] for c, n in zip(options.component, options["name"], strict=True)]
         yield holding & np.isin(buses, _with_free_voltage(net)), DISPATCHED
 

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 import linopy
@@ -11,9 +12,14 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
+from pypsa_upgrade.problem.curtailment import SHARE, define_cap, shares_of
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
+from pypsa_upgrade.toolboxes.base import STRANDED
+from pypsa_upgrade.toolboxes.pandapower.batteries import energy_limits
+from pypsa_upgrade.toolboxes.pandapower.hours import Hours
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
 from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use, unsupplied
+from pypsa_upgrade.toolboxes.pandapower.unit_states import Units
 
 logger = logging.getLogger(__name__)
 
@@ -24,10 +30,11 @@ NEGATED_BY_RUNOPP = {"p": ("load", "storage", "dcline"), "q": ("load", "storage"
 
 
 class PandapowerDispatch(Dispatch):
-    def __init__(self, net: Any, cases: Snapshots, weightings: Any) -> None:
+    def __init__(self, units: Units, cases: Snapshots, time: Hours) -> None:
+        net, self.units, self.states, self.time = units.net, units, units.states, time
         self.net, self.cases = copy.copy(net), cases
         self.snapshots = cases.labels.rename("snapshot")
-        self.hours = xr.DataArray(hours_of(weightings, cases.labels), [self.snapshots])
+        self.hours = xr.DataArray(time.length * time.discount, [self.snapshots])
         self.model = linopy.Model()
         self.moves_voltage = np.zeros(len(net.bus), bool)
         self._supplies: dict[str, list[tuple[Any, pd.Series]]] = {"p": [], "q": []}
@@ -43,8 +50,11 @@ class PandapowerDispatch(Dispatch):
         )
         self.net.bus = net.bus.assign(in_service=self._values("bus", "in_service").any(axis=0))
         self._define_connected(unsupplied(net, cases))
+        for states in self.states.values():
+            states.define(self.model, time.period)
         for element in SIGNS:
             self._define_units(element)
+        self._define_energy()
         self._define_dc_lines()
         self.p, self.q = (self._define_bus_supply(power) for power in UNITS)
         self._define_polynomial_costs()
@@ -86,6 +96,10 @@ class PandapowerDispatch(Dispatch):
     def _connected_at(self, bus: Any) -> Ints:
         return self.connected[:, self.net.bus.index.get_indexer(bus)]
 
+    def _on(self, element: str, bus: pd.Series) -> Ints:
+        """[snapshot, unit]: the labels that turn the units at these buses on; -1 if they are."""
+        return self._chosen(element, bus.index, self._connected_at(bus))
+
     def _variable(self, name: str, bus: pd.Series, lower: Floats, upper: Floats) -> Any:
         """An output of the units at these buses."""
         names = bus.index
@@ -97,7 +111,7 @@ class PandapowerDispatch(Dispatch):
         coords = [self.snapshots, names.rename(element)]
         shape = len(self.snapshots), len(names)
         low, high = (xr.DataArray(np.broadcast_to(b, shape).copy(), coords) for b in (lower, upper))
-        return self._add_output(name, low, high, self._connected_at(bus))
+        return self._add_output(name, low, high, self._on(element, bus))
 
     def _limits(self, element: str, power: str) -> tuple[Floats, Floats]:
         """The OPF columns, with what a missing one means."""
@@ -118,11 +132,32 @@ class PandapowerDispatch(Dispatch):
             capped = self.net[element].index.isin(profile.columns)  # all that is there to be had
             high = np.where(capped, np.minimum(high, now), high)
             low = np.where(capped, np.minimum(low, high), low)
-        return low, high
+        pinned = self.net[element].index.isin(self.units.pinned.get(element, []))
+        if (element, power) == ("sgen", "q") and self.net.user_pf_options.get("enforce_q_lims"):
+            now = np.clip(self._values(element, column), *unlimited)
+            now = now * self._values(element, "scaling")
+        return np.where(pinned, now, low), np.where(pinned, now, high)
+
+    def _state_faults(self, element: str) -> Iterator[tuple[Bools, str]]:
+        """A state is turned off by scaling its limits. Free Mvar may come from any of them."""
+        states, table = self.states[element], self.net[element]
+        at = table.index.get_indexer(states.labels)
+        yield (self._connected_at(table.bus.iloc[at]) >= 0).any(axis=0), STRANDED
+        p, q = (np.isinf(self._limits(element, power))[:, :, at] for power in UNITS)
+        yield p.any(axis=(0, 1)), "an option of a dispatched unit needs min_p_mw and max_p_mw"
+        poly, pwl = (own[own.et == element] for own in (self.net.poly_cost, self.net.pwl_cost))
+        priced = poly.element[poly.filter(regex="^cq").fillna(0).any(axis=1)]
+        priced = states.labels.isin([*priced, *pwl.element[pwl.power_type == "q"]])
+        unlimited = pd.Series(q.all(axis=(0, 1)) & ~priced & (element in CONTROLS_VOLTAGE))
+        harmless = unlimited.groupby(states.unit).transform("all").to_numpy()
+        cause = "an option of this dispatched unit needs min_q_mvar and max_q_mvar"
+        yield q.any(axis=(0, 1)) & ~harmless, cause
 
     def _define_units(self, element: str) -> None:
         table, moves = self.net[element], controllable(self.net, element)
         used = self._moving(element)
+        if element in self.states:
+            self.units.refuse(element, self._state_faults(element))
         if not used.any():
             return
         if element in CONTROLS_VOLTAGE:
@@ -131,13 +166,61 @@ class PandapowerDispatch(Dispatch):
             low, high = (side[:, used] for side in self._limits(element, power))
             variable = self._variable(f"{element}-{power}", table.bus[used], low, high)
             self._supplies[power].append((SIGNS[element] * variable, table.bus[used]))
-            if power == "p" and "curtailment_cost" in table:
-                price = table.curtailment_cost[used].fillna(0).to_numpy(float)
-                endless = table.index[used][(np.isinf(high) & (price != 0)).any(axis=0)]
-                refuse("Bad costs", (f"{element} {n}: curtailment needs max_p_mw" for n in endless))
-                rate = self.hours * xr.DataArray(price, [variable.indexes[element]])
-                self._costs.append((-rate * variable).sum())
-                self.constant += float((rate.to_numpy() * np.where(price != 0, high, 0)).sum())
+            if power == "p":
+                self._price_curtailment(element, table[used], high)
+                self._cap_curtailment(element, table[used], high)
+
+    def _price_curtailment(self, element: str, table: pd.DataFrame, high: Floats) -> None:
+        if "curtailment_cost" not in table:
+            return
+        variable, cells = self.model[f"{element}-p"], table.curtailment_cost.astype(object)
+        price = pd.to_numeric(cells.where(cells.notna(), 0), errors="coerce").to_numpy(float)
+        bad = cells[~np.isfinite(price)].items()
+        refuse("Bad costs", (f"{element} {n}: curtailment_cost is {cell!r}" for n, cell in bad))
+        endless = table.index[(np.isinf(high) & (price != 0)).any(axis=0)]
+        refuse("Bad costs", (f"{element} {n}: curtailment needs max_p_mw" for n in endless))
+        rate = self.hours * xr.DataArray(price, [variable.indexes[element]])
+        self._costs.append((-rate * variable).sum())
+        chosen = self._chosen(element, table.index, np.full(high.shape, -1))
+        self._add_cost(self._if_connected(rate * np.where(price != 0, high, 0), chosen))
+
+    def _add_cost(self, cost: Any) -> None:
+        self.constant += float(cost.const.sum())
+        if (cost.vars >= 0).any():
+            self._costs.append((cost - cost.const).sum())
+
+    def _cap_curtailment(self, element: str, table: pd.DataFrame, high: Floats) -> None:
+        share = shares_of(element, table).to_numpy()
+        if not (capped := ~np.isnan(share)).any():
+            return
+        if element in ("storage", "ext_grid"):
+            names = listed(table.index[capped])
+            raise UpgradeError(
+                f"Bad limits: {element} {names} has no energy that {SHARE} could cap"
+            )
+        endless = table.index[capped & np.isinf(high).any(axis=0)]
+        refuse("Bad limits", (f"{element} {n}: {SHARE} needs max_p_mw" for n in endless))
+        output = self.model[f"{element}-p"].labels.transpose("snapshot", ...).to_numpy()[:, capped]
+        high, on = high[:, capped], self._on(element, table.bus[capped])
+        least = high - share[capped] * high.clip(min=0)
+        define_cap(self.model, element, output, least, on, self.time.length, self.time.period)
+
+    def _define_energy(self) -> None:
+        """Storage has no losses, and ends each period as it began it."""
+        table = self.net.storage[self._moving("storage")]
+        if (table := table.drop(self.units.pinned.get("storage", []), errors="ignore")).empty:
+            return
+        if not self.time.chronological:
+            if len(self.snapshots) > 1:
+                logger.warning("Storage has power limits only, unless chronological=True.")
+            return
+        energy = self._variable("storage-e", table.bus, *energy_limits(table))
+        before = energy.labels.transpose("snapshot", ...)
+        before = before.copy(data=before.to_numpy()[self.time.previous])
+        gained = self.model["storage-p"].sel(storage=table.index.tolist())
+        gained = gained * self.hours.copy(data=self.time.length)
+        kept = self._if_connected(xr.ones_like(before, float), before.to_numpy())
+        self.model.add_constraints(energy - kept - gained == 0, name="storage-energy_balance")
 
     def _define_dc_lines(self) -> None:
         table = self._dc_lines
@@ -192,7 +275,8 @@ class PandapowerDispatch(Dispatch):
         """A cost by snapshot that a unit does not have while it is off."""
         table = self.net[element]
         buses = table.loc[name, table.columns.intersection(["bus", "from_bus", "to_bus"])]
-        connected = self._connected_at(buses.to_numpy(int)).max(axis=1)
+        connected = self._connected_at(buses.to_numpy(int)).max(axis=1, keepdims=True)
+        connected = self._chosen(element, pd.Index([name]), connected)
         return self._if_connected(cost, connected.reshape(-1, *[1] * (cost.ndim - 1)))
 
     def _define_polynomial_costs(self) -> None:
@@ -206,10 +290,7 @@ class PandapowerDispatch(Dispatch):
                 sums = table.groupby("element")[[f"c{power}{c}" for c in columns]].sum()
                 fixed, linear, square = sums.reindex(units, fill_value=0).to_numpy(float).T
                 for name, price in zip(units[fixed != 0], fixed[fixed != 0], strict=True):
-                    cost = self._while_on(price * self.hours, element, name)
-                    self.constant += float(cost.const.sum())
-                    if (cost.vars >= 0).any():
-                        self._costs.append((cost - cost.const).sum())
+                    self._add_cost(self._while_on(price * self.hours, element, name))
                 if linear.any():
                     self._costs.append(
                         (self.hours * xr.DataArray(linear, [units]) * variable).sum()
@@ -252,7 +333,12 @@ class PandapowerDispatch(Dispatch):
 
         def solved(name: str) -> pd.DataFrame:
             frame = values_of(self.model[name].labels, solution)
-            return frame.set_axis(labels).rename_axis(columns=None)
+            frame, element = frame.set_axis(labels), name.partition("-")[0]
+            if element in self.units.pinned:  # a unit that the plan does not free keeps its values
+                free = frame.columns.difference(self.units.pinned[element])
+                kept = self.states[element].never_in(free, solution)
+                frame = self._by_unit(element, frame).drop(columns=kept, errors="ignore")
+            return self._by_unit(element, frame).rename_axis(columns=None)
 
         def held(element: str, bus: str, column: str, names: pd.Index) -> pd.DataFrame:
             # A unit without supply has no voltage to hold, and keeps its set point.
@@ -261,7 +347,8 @@ class PandapowerDispatch(Dispatch):
 
         found: Series = {}
         for element in (e for e in SIGNS if f"{e}-p" in self.model.variables):
-            p = solved(f"{element}-p")
+            if (p := solved(f"{element}-p")).columns.empty:
+                continue
             if element in CONTROLS_VOLTAGE:
                 found[element, "vm_pu"] = held(element, "bus", "vm_pu", p.columns)
             else:
@@ -277,14 +364,3 @@ class PandapowerDispatch(Dispatch):
                 column = f"vm_{end}_pu"
                 found["dcline", column] = held("dcline", f"{end}_bus", column, sent.columns)
         return found
-
-
-def hours_of(weightings: Any, labels: pd.Index) -> Floats:
-    if weightings is None:
-        return np.ones(len(labels))
-    if isinstance(weightings, dict | pd.Series):
-        weightings = pd.Series(weightings).reindex(labels)
-    hours = np.asarray(weightings, float)
-    if hours.shape not in ((), (len(labels),)) or not (hours >= 0).all():
-        raise UpgradeError("snapshot_weightings needs hours of zero or more for every snapshot")
-    return np.broadcast_to(hours, len(labels)).copy()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_upgrade.problem.curtailment import SHARE, share_faults
 from pypsa_upgrade.toolboxes.base import NEW_SLACK
 from pypsa_upgrade.toolboxes.editing import assign, edited
 from pypsa_upgrade.toolboxes.marks import MARKS
@@ -53,18 +54,21 @@ UNLISTED = {
     "trafo": ["leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"],
 }
 OPF_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
+CURTAILMENT = ["curtailment_cost", SHARE]
 OPTIONAL: dict[str, dict[str, type]] = {
     "line": dict.fromkeys(LIMITS, float) | {"parallel": int, "normally_open": bool},
     "trafo": dict.fromkeys(LIMITS, float) | {"parallel": int, "normally_open": bool},
     "trafo3w": dict.fromkeys(LIMITS[:2], float),
     **{
-        unit: dict.fromkeys(OPF_LIMITS, float) | {"controllable": bool}
+        unit: dict.fromkeys(OPF_LIMITS, float)
+        | {"controllable": bool}
+        | dict.fromkeys(CURTAILMENT if unit in ("sgen", "gen", "load") else [], float)
         for unit in ("sgen", "gen", "load", "storage", "ext_grid")
     },
 }
 ABSENT = {"max_loading_percent": 100.0}
 QUANTITY = re.compile(
-    r"_(km|ka|kv|kw|mw|mva|mvar|pu|ohm|percent|degree)$|^tap2?_(pos|neutral|min|max)$"
+    r"_(km|ka|kv|kw|mw|mwh|mva|mvar|pu|ohm|percent|degree)$|^tap2?_(pos|neutral|min|max)$"
     r"|^(df|scaling|step)$"
 )
 FLAGS = ["in_service", "closed", "slack", "step_dependency_table"]
@@ -133,5 +137,6 @@ def overreach(
     if component in ("gen", "ext_grid"):
         old, new = (t.in_service.astype(bool) & t.get("slack", True) for t in (today, rows))
         yield old != new, NEW_SLACK
+    yield from share_faults(rows)
     if "scaling" in rows:
         yield leaves("scaling", 0, np.inf), "scaling is negative"

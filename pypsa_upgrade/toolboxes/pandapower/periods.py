@@ -7,34 +7,40 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.errors import listed, refuse
-from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch, hours_of
+from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
+from pypsa_upgrade.toolboxes.pandapower.hours import Hours, hours_of
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
 from pypsa_upgrade.toolboxes.pandapower.topology import controllable
+from pypsa_upgrade.toolboxes.pandapower.unit_states import Units
 
 
 def dispatch_over(
-    net: Any, periods: dict[int, Any], weightings: Any, discount: pd.Series
+    units: Units, periods: dict[int, Any], weightings: Any, discount: pd.Series, chronological: bool
 ) -> PandapowerDispatch:
     """A period's hours count at its discount."""
-    cases = {year: Snapshots(net, given) for year, given in periods.items()}
+    given = {year: Snapshots(units.released, own) for year, own in periods.items()}
+    refuse("Cannot free the dispatch", _lacking_profiles(units.released, given, _varied(given)))
+    net, cases = units.net, {year: units.cases(own) for year, own in given.items()}
     pairs = [(year, label) for year, own in cases.items() for label in own.labels.tolist()]
-    varied: dict[tuple[str, str], pd.Index] = {}
-    for key, frame in (item for own in cases.values() for item in own.series.items()):
-        varied[key] = varied.get(key, frame.columns).union(frame.columns, sort=False)
-    refuse("Cannot free the dispatch", _lacking_profiles(net, cases, varied))
-    joined = Snapshots(net, None)
+    joined = Snapshots(units.released, None)
     joined.labels = pd.Index(pairs, tupleize_cols=False)
     joined.series = {
         key: pd.concat([_filled(net, own, key, names) for own in cases.values()]).set_axis(
             joined.labels
         )
-        for key, names in varied.items()
+        for key, names in _varied(cases).items()
     }
     hours = [
-        discount[year] * hours_of(_of_period(weightings, year, periods), own.labels)
-        for year, own in cases.items()
+        hours_of(_of_period(weightings, year, periods), own.labels) for year, own in cases.items()
     ]
-    return PandapowerDispatch(net, joined, np.concatenate(hours))
+    return PandapowerDispatch(units, joined, Hours.of(hours, discount, chronological))
+
+
+def _varied(cases: dict[int, Snapshots]) -> dict[tuple[str, str], pd.Index]:
+    varied: dict[tuple[str, str], pd.Index] = {}
+    for key, frame in (item for own in cases.values() for item in own.series.items()):
+        varied[key] = varied.get(key, frame.columns).union(frame.columns, sort=False)
+    return varied
 
 
 def _filled(net: Any, cases: Snapshots, key: tuple[str, str], names: pd.Index) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.toolboxes.editing import assign
 from pypsa_upgrade.toolboxes.pandapower import branches, buses, injections, options, slacks
+from pypsa_upgrade.toolboxes.pandapower.batteries import warn_of_set_points
 from pypsa_upgrade.toolboxes.pandapower.conversion import vet
 from pypsa_upgrade.toolboxes.pandapower.options import UNLISTED
 from pypsa_upgrade.toolboxes.pandapower.schedules import Schedules
@@ -22,6 +23,7 @@ def read(
 ) -> list[Grid]:
     vet(net)
     schedules = Schedules(net, candidates, cases)
+    warn_of_set_points(net, candidates, schedules, free)
     rebuilt = {
         component: options.rebuilt(net, component, candidates[candidates.component == component])
         for component in [*branches.COMPONENTS, "switch"]

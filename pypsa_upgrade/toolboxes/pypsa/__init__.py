@@ -30,6 +30,7 @@ from pypsa_upgrade.toolboxes.pypsa import (
     periods,
     reader,
     results,
+    unit_states,
     voltage_limits,
 )
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, ONE_PORTS
@@ -262,10 +263,20 @@ class PyPSA(Toolbox):
     def load(self, snapshots: Any) -> Floats:
         return outages.load(self.network, reader.select_snapshots(self.network, snapshots))
 
-    def dispatch(self, grid: Grid, snapshots: Any, weightings: Any) -> Dispatch:
+    def released(self, candidates: pd.DataFrame) -> tuple[Self, Bools]:
+        return self, unit_states.dispatched(self.network, candidates)
+
+    def dispatch(
+        self,
+        grid: Grid,
+        snapshots: Any,
+        weightings: Any,
+        candidates: pd.DataFrame,
+        chronological: bool,
+    ) -> Dispatch:
         _refuse_weightings(weightings)
         labels = reader.select_snapshots(self.network, snapshots)
-        return PyPSADispatch(self.network, labels, [Stage(self.network, grid, labels)])
+        return PyPSADispatch(self.network, labels, [Stage(self.network, grid, labels)], candidates)
 
     @property
     def has_periods(self) -> bool:
@@ -293,9 +304,11 @@ class PyPSA(Toolbox):
         grids: dict[int, Grid],
         weightings: Any,
         discount: pd.Series,
+        candidates: pd.DataFrame,
+        chronological: bool,
     ) -> Dispatch:
         _refuse_weightings(weightings)
-        return periods.dispatch_over(self.network, snapshots, grids, discount)
+        return periods.dispatch_over(self.network, snapshots, grids, discount, candidates)
 
     def dispatched(self, series: Series, capacities: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         n = self.network

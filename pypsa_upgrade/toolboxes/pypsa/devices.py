@@ -8,7 +8,7 @@ import pypsa
 
 from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.physics.grid import Grid, sum_at
-from pypsa_upgrade.toolboxes.base import DISPATCHED, TWO_VOLTAGES
+from pypsa_upgrade.toolboxes.base import TWO_VOLTAGES
 from pypsa_upgrade.toolboxes.editing import KEYS, changing, meeting
 from pypsa_upgrade.toolboxes.pypsa.components import series
 from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
@@ -24,8 +24,6 @@ def faults(
     yield meeting(options, node, holding, holding), TWO_VOLTAGES
     if free:
         attributes = options.columns.drop(KEYS)
-        yield sets("Generator", *attributes), DISPATCHED
-        yield sets("StorageUnit", *attributes.difference(["q_set"])), DISPATCHED
         yield sets("Load", *attributes) & (node < 0), "its bus is no part of the AC grid"
 
 

@@ -12,8 +12,10 @@ import xarray as xr
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
+from pypsa_upgrade.problem.curtailment import SHARE, define_cap, shares_of
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
 from pypsa_upgrade.solvers.linopy_bridge import positions_along
+from pypsa_upgrade.toolboxes.base import STRANDED
 from pypsa_upgrade.toolboxes.pypsa import reactive
 from pypsa_upgrade.toolboxes.pypsa.components import (
     BRANCHES,
@@ -27,7 +29,9 @@ from pypsa_upgrade.toolboxes.pypsa.components import (
 )
 from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
 from pypsa_upgrade.toolboxes.pypsa.slacks import stranded_buses
+from pypsa_upgrade.toolboxes.pypsa.unit_states import with_states
 from pypsa_upgrade.toolboxes.pypsa.yearly import separate_periods
+from pypsa_upgrade.toolboxes.unit_states import refuse_states
 
 logger = logging.getLogger(__name__)
 
@@ -44,9 +48,15 @@ class Stage(NamedTuple):
 
 class PyPSADispatch(Dispatch):
     def __init__(
-        self, n: pypsa.Network, snapshots: pd.Index, stages: list[Stage], yearly: bool = False
+        self,
+        n: pypsa.Network,
+        snapshots: pd.Index,
+        stages: list[Stage],
+        candidates: pd.DataFrame,
+        yearly: bool = False,
     ) -> None:
         """If `yearly`, nothing but the capacities ties one period to another."""
+        n, self.states = with_states(n, candidates, dated=len(stages) > 1 and not yearly)
         self.snapshots, self.buses = snapshots, electrical_buses(n).rename("name")
         generators = n.c.generators.static
         self.generators = generators[generators.active & generators.bus.isin(self.buses)]
@@ -64,8 +74,16 @@ class PyPSADispatch(Dispatch):
         self.p = _labels(self.model["Bus-p"])
         self.q = np.full_like(self.p, -1)
         self.connected = np.full_like(self.p, -1)
+        for component, states in self.states.items():
+            bus = n.c[component].static.bus[states.labels]
+            cut_off = bus.isin(self.buses[stranded.any(axis=0)]).to_numpy()
+            refuse_states(states, candidates.index, [(cut_off, STRANDED)])
+            states.define(self.model, stage)
         if stranded.any():
             self._define_connected(n, stranded, stage)
+        if stranded.any() or self.states:
+            self._scale_rows(n)
+        self._cap_curtailment(n, stage)
         if len(self.generators):
             self._define_reactive_power(n, [own.grid for own in stages])
 
@@ -76,10 +94,11 @@ class PyPSADispatch(Dispatch):
         slack_buses = self.buses[(stage.grid.slack_rank[: len(stranded)] != NO_SLACK) & ~stranded]
         named = own.control == "Slack"
         implied = own.bus.isin(slack_buses.difference(own.bus[named])) & ~own.bus.duplicated()
-        return self.generators.index.isin(own.index[named | implied])
+        slacks, states = own.index[named | implied], self.states.get("Generator")
+        copies = states.labels[states.unit.isin(slacks)] if states else []
+        return self.generators.index.isin([*slacks, *copies])
 
     def _define_connected(self, n: pypsa.Network, stranded: Bools, stage: Ints) -> None:
-        """Each row of a stranded unit gets its constant times `connected`, so that 0 meets it."""
         model, ever = self.model, stranded.any(axis=0)
         coords = [pd.RangeIndex(len(stranded), name="stage"), buses := self.buses[ever]]
         mask = xr.DataArray(stranded[:, ever], coords)
@@ -88,27 +107,56 @@ class PyPSADispatch(Dispatch):
         tables = {component: n.c[component].static for component in UNITS}
         sites = {c: t.bus[t.active & t.bus.isin(buses)] for c, t in tables.items()}
         warn_of_stranded([f"{c} {name}" for c, bus in sites.items() for name in bus.index])
+
+    def _on(self, component: str, bus: pd.Series) -> Ints:
+        """[snapshot, unit]: the labels that turn the units at these buses on; -1 if they are."""
+        at = self.buses.get_indexer(bus)
+        return self._chosen(component, bus.index, np.where(at >= 0, self.connected[:, at], -1))
+
+    def _scale_rows(self, n: pypsa.Network) -> None:
+        """Each row of a unit that may be off has its constant scaled, so that 0 meets it."""
+        model = self.model
         times = np.append(positions_along(model, "snapshot", self.snapshots), -1)
         for name in list(model.constraints):
-            rows, bus = model.constraints[name], sites.get(name.split("-")[0])
-            if bus is None or "name" not in rows.rhs.dims:
+            rows, component = model.constraints[name], name.split("-")[0]
+            if component not in UNITS or "name" not in rows.rhs.dims:
                 continue
             rhs, used = rows.rhs.transpose(..., "name"), rows.labels != -1
-            labels = self._connected_in(rhs, bus, times[rows.vars.to_numpy()].max(initial=-1))
+            on = self._on(component, n.c[component].static.bus.reindex(rhs.indexes["name"]))
+            labels = self._shaped(on, rhs, times[rows.vars.to_numpy()].max(initial=-1))
             scaled = rhs.where(np.isfinite(rhs) & (labels >= 0), 0)
             if scaled.any():
                 terms = rows.lhs - self._if_connected(scaled, labels.to_numpy())
                 model.remove_constraints(name)
                 model.add_constraints(terms, rows.sign, rhs - scaled, name=name, mask=used)
 
-    def _connected_in(self, rows: xr.DataArray, bus: pd.Series, last: int) -> xr.DataArray:
+    def _shaped(self, labels: Ints, rows: xr.DataArray, last: int) -> xr.DataArray:
         """For rows by unit. One that spans several snapshots takes the last of them."""
-        at = self.buses.get_indexer(bus.reindex(rows.indexes["name"]))
-        labels = np.where(at >= 0, self.connected[:, at], -1)
         if "snapshot" in rows.dims:
             own = labels[self.snapshots.get_indexer(rows.indexes["snapshot"])]
             return rows.copy(data=xr.Variable(("snapshot", "name"), own).set_dims(rows.sizes))
         return rows.copy(data=np.broadcast_to(labels[last], rows.shape))
+
+    def _cap_curtailment(self, n: pypsa.Network, stage: Ints) -> None:
+        table = n.c.generators.static
+        share = shares_of("Generator", table)
+        if (units := table[share.notna() & table.active]).empty:
+            return
+        endless = units.index[np.isinf(units.p_nom) & ~units.p_nom_extendable]
+        refuse("Bad limits", (f"Generator {name}: {SHARE} needs a p_nom" for name in endless))
+
+        def labels(name: str) -> Ints:
+            own = self.model[name].labels.reindex(name=units.index.tolist(), fill_value=-1)
+            return own.transpose(..., "name").to_numpy()
+
+        size = self._on("Generator", units.bus)
+        if (extendable := units.p_nom_extendable.to_numpy(bool)).any():
+            size = np.where(extendable, labels("Generator-p_nom"), size)
+        most = series(n, "Generator", "p_max_pu", self.snapshots)[:, table.index.isin(units.index)]
+        most = most * np.where(extendable, 1.0, units.p_nom)
+        least = most - share[units.index].to_numpy() * most.clip(min=0)
+        hours = n.snapshot_weightings.generators[self.snapshots].to_numpy(float)
+        define_cap(self.model, "Generator", labels("Generator-p"), least, size, hours, stage)
 
     def _define_reactive_power(self, n: pypsa.Network, grids: list[Grid]) -> None:
         """A committable generator gives none while it is off, and an inactive one never does."""
@@ -119,9 +167,14 @@ class PyPSADispatch(Dispatch):
         if "Generator-status" in model.variables:
             labels = model["Generator-status"].labels.reindex(name=p.indexes["name"], fill_value=-1)
             status = labels.transpose("snapshot", "name").to_numpy()
-        bounds = reactive.output_range(n, generators, self.slacks, at, grids)
+        on, states = self._on("Generator", generators.bus), self.states.get("Generator")
+        # A state that may be off needs finite limits, as a committable generator does.
+        scaled = generators.committable | generators.index.isin(states.labels if states else [])
+        bounds = reactive.output_range(
+            n, generators.assign(committable=scaled), self.slacks, at, grids
+        )
         lower, upper = (p.copy(data=side).where(p >= 0, 0) for side in bounds)
-        running = np.where(status >= 0, status, self.connected[:, at])
+        running = np.where(status >= 0, status, on)
         q = self._add_output("Generator-q", lower, upper, running)
         sign = xr.DataArray(generators.sign.to_numpy(), [p.indexes["name"]])
         self.q[:, np.unique(at)] = self._add_sums("Bus-q", "Bus-reactive_supply", q * sign, p)
@@ -152,7 +205,8 @@ class PyPSADispatch(Dispatch):
         def solved(name: str) -> pd.DataFrame:
             """An asset gives nothing while it does not stand."""
             frame = values_of(self.model[name].labels.transpose("snapshot", ...), solution)
-            return frame.set_axis(self.snapshots).dropna(axis=1, how="all").fillna(0)
+            frame = frame.set_axis(self.snapshots).dropna(axis=1, how="all").fillna(0)
+            return self._by_unit(name.partition("-")[0], frame).rename_axis(columns="name")
 
         found: Series = {
             (component, "p_set"): solved(f"{component}-p")

@@ -9,6 +9,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.problem.curtailment import SHARE, share_faults
 from pypsa_upgrade.toolboxes.base import NEW_SLACK
 from pypsa_upgrade.toolboxes.editing import assign, changes, edited
 
@@ -30,6 +31,7 @@ def attributes(n: pypsa.Network, component: str) -> dict[str, type]:
     inputs = known.type[known.status.str.startswith("Input") & known.static]
     kinds = {"string": str, "boolean": bool, "int": int}
     found = {str(attribute): kinds.get(kind, float) for attribute, kind in inputs.items()}
+    found |= {SHARE: float} if component == "Generator" else {}
     return found | ({"normally_open": bool} if component in FROM_TYPE else {})
 
 
@@ -66,6 +68,7 @@ def one_port_faults(rows: pd.DataFrame, today: pd.DataFrame) -> Iterator[tuple[p
         old, new = ((t.control == "Slack") * (1 + t.active) for t in (today, rows))
         yield new != old.to_numpy(), NEW_SLACK
         yield ~rows.control.isin(["PQ", "PV", "Slack", ""]), "control must be PQ, PV or Slack"
+    yield from share_faults(rows)
     if "p_nom" in rows:
         yield rows.p_nom < 0, "p_nom is negative"
 

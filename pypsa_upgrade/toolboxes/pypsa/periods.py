@@ -92,7 +92,11 @@ def options_in(n: pypsa.Network, year: int, options: pd.DataFrame) -> pd.DataFra
 
 
 def dispatch_over(
-    n: pypsa.Network, periods: dict[int, Any], grids: dict[int, Grid], discount: pd.Series
+    n: pypsa.Network,
+    periods: dict[int, Any],
+    grids: dict[int, Grid],
+    discount: pd.Series,
+    candidates: pd.DataFrame,
 ) -> PyPSADispatch:
     """On a network without investment periods, each is operated alone, at its discount."""
     labels = {year: select_snapshots(n, given) for year, given in periods.items()}
@@ -102,4 +106,4 @@ def dispatch_over(
         n = copy_of(n)
         n.set_investment_periods(list(periods))
         n.investment_period_weightings["objective"] = discount
-    return PyPSADispatch(n, n.snapshots[n.snapshots.get_indexer(pairs)], stages, yearly)
+    return PyPSADispatch(n, n.snapshots[n.snapshots.get_indexer(pairs)], stages, candidates, yearly)

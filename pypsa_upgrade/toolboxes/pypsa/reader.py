@@ -11,6 +11,7 @@ import pypsa
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid, over_time
 from pypsa_upgrade.toolboxes.pypsa import (
+    batteries,
     branches,
     injections,
     options,
@@ -69,6 +70,8 @@ def read(
 ) -> Grid:
     n = resolver.n
     _vet(n, free)
+    if not free:
+        batteries.warn_of_set_points(n, candidates, snapshots)
     names, count = electrical_buses(n), len(snapshots)
     buses = [Element("Bus", name) for name in names]
     loads, generators = n.c.loads.static, n.c.generators.static
