@@ -269,6 +269,7 @@ class UpgradeAccessor(OfferMethods):
         radial: bool = False,
         discount_rate: float = 0,
         snapshot_weightings: Any = None,
+        chronological: bool = False,
         extra_functionality: Hook | None = None,
         solver_name: str | None = None,
         solver_options: dict[str, Any] | None = None,

@@ -103,6 +103,8 @@ class OfferMethods:
         capacitors: Mapping[float, Price] | None = None,
         beside: Mapping[str, Price] | None = None,
         stations: Mapping[str, Price] | None = None,
+        flexible: Mapping[float, Price] | None = None,
+        storage: Mapping[tuple[float, float], Price] | None = None,
         extendable: bool = False,
     ) -> pd.DataFrame:
         """Make a table of the usual offers from prices. Nothing is stored or changed.
@@ -144,6 +146,14 @@ class OfferMethods:
             For new secondary stations at `feeder_points` of each feeder: each transformer type's
             price for a whole station, and each line type's price per km for its connection. A
             station requires opening the feeder. Plan with `radial=True`.
+        flexible : mapping of float to price, optional
+            The price of a contract by which a unit may be curtailed by this share of its energy,
+            such as 0.03. It is offered to each `sgen` that is not controllable, each such `load`
+            with a `curtailment_cost`, and each unit with a smaller `max_curtailed_share`. Plan
+            with `dispatch="free"`.
+        storage : mapping of (float, float) to price, optional
+            The price of a battery of so many MW and MWh, at each empty storage unit; see
+            `add_idle_elements`. Plan with `dispatch="free"` and `chronological=True`.
         extendable : bool, default False
             PyPSA: whole circuits for the extendable lines and transformers, at their
             `capital_cost`, within `s_nom_min` and `s_nom_max`.
@@ -169,8 +179,9 @@ class OfferMethods:
         *,
         tap_control: tuple[float, float] | None = None,
         shunts: Iterable[Hashable] | None = None,
+        storage: Iterable[Hashable] | None = None,
     ) -> None:
-        """Add the elements that `catalogue` needs to offer control. They change no power flow.
+        """Add what `catalogue` needs to offer control and storage. It changes no power flow.
 
         Parameters
         ----------
@@ -179,6 +190,8 @@ class OfferMethods:
             out of service, which would hold its lower side in this band, in p.u.
         shunts : iterable of buses, optional
             Each gets a shunt of no size, unless it has one.
+        storage : iterable of buses, optional
+            Each gets a storage unit of no size, likewise.
 
         Examples
         --------
@@ -186,7 +199,7 @@ class OfferMethods:
         >>> n.upgrade.catalogue(capacitors={2: 30}).cost.to_dict()
         {'ShuntImpedance bank at town: 2 Mvar capacitor': 30.0}
         """
-        idle.add(self._toolbox, tap_control, shunts)
+        idle.add(self._toolbox, tap_control, shunts, storage)
 
     def add_budget(
         self, amount: float, labels: Iterable[Hashable] | None = None, *, period: int | None = None

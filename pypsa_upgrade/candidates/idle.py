@@ -1,4 +1,4 @@
-"""Adds the elements that the catalogue's offers of control put to work."""
+"""Adds the elements that the catalogue's offers of control and storage put to work."""
 
 from collections.abc import Hashable
 from numbers import Real
@@ -11,7 +11,7 @@ from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 SUBJECT = "Cannot add these elements"
 
 
-def add(toolbox: Toolbox, tap_control: Any, shunts: Any) -> None:
+def add(toolbox: Toolbox, tap_control: Any, shunts: Any, storage: Any) -> None:
     """All or nothing, and none that is there already."""
     tables: Tables = {}
     if tap_control is not None:
@@ -20,6 +20,10 @@ def add(toolbox: Toolbox, tap_control: Any, shunts: Any) -> None:
         taken = set(toolbox.equipment.empty_shunts())
         if buses := [bus for bus in _buses(toolbox, shunts) if bus not in taken]:
             tables |= toolbox.equipment.with_empty_shunts(buses)
+    if storage is not None:
+        taken = set(toolbox.equipment.empty_batteries())
+        if buses := [bus for bus in _buses(toolbox, storage) if bus not in taken]:
+            tables |= toolbox.equipment.with_empty_batteries(buses)
     toolbox.replace_tables(tables)
 
 

@@ -12,7 +12,7 @@ NORMALLY_OPEN = "normally_open"
 
 
 class Operation(NamedTuple):
-    """An option that opens or closes a link."""
+    """An option without a price, such as one that opens or closes a link."""
 
     component: str
     name: Hashable
@@ -31,6 +31,7 @@ class Link(NamedTuple):
 
 class Equipment(ABC):
     shunt: ClassVar[str]
+    storage: ClassVar[str]
     line_limits: ClassVar[tuple[str, ...]]  # the operator's, as a share of the rating
 
     def __init__(self, network: Any) -> None:
@@ -57,6 +58,22 @@ class Equipment(ABC):
 
     @abstractmethod
     def with_empty_shunts(self, buses: list[Hashable]) -> dict[str, pd.DataFrame]:
+        """The tables with one more at each of these buses."""
+
+    @abstractmethod
+    def firm_units(self) -> list[tuple[Operation, float]]:
+        """What lets a dispatch curtail each, with the share by which it may today."""
+
+    @abstractmethod
+    def empty_batteries(self) -> pd.Series:
+        """The bus of each storage unit of no size."""
+
+    @abstractmethod
+    def battery(self, mw: float, mwh: float) -> Values:
+        """What makes an empty storage unit one of this size, which a dispatch moves."""
+
+    @abstractmethod
+    def with_empty_batteries(self, buses: list[Hashable]) -> dict[str, pd.DataFrame]:
         """The tables with one more at each of these buses."""
 
     @abstractmethod

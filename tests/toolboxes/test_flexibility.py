@@ -35,7 +35,11 @@ def park(toolbox, sun=SUN, hours=HOURS):
     pandapower().create_sgen(net, 1, 0.0)
     pandapower().create_storage(net, 1, 0.0, 0.0, in_service=False)
     snapshots = {("sgen", "p_mw"): pd.DataFrame({0: sun})}
-    return net, scope | {"snapshots": snapshots, "snapshot_weightings": hours, "chronological": True}
+    return net, scope | {
+        "snapshots": snapshots,
+        "snapshot_weightings": hours,
+        "chronological": True,
+    }
 
 
 def offers(toolbox, costs):
@@ -150,6 +154,39 @@ def test_limits_of_a_slack_and_costs_of_a_new_unit(pp):
         assert (plan.status, plan.upgrades.index.tolist()) == ("optimal", [built])
         assert plan.objective == pytest.approx(objective, abs=1e-3)
         assert (("sgen", "p_mw") in plan.dispatch) == bool(built)
+
+
+def test_the_catalogue_offers_contracts_and_batteries(toolbox):
+    network, scope = park(toolbox)
+    if toolbox == "pypsa":
+        network.remove("StorageUnit", "battery")
+    else:
+        network.storage = network.storage[:0]
+    prices = {"flexible": {0.03: 1, 0.1: 9}, "storage": {(2, 3): 2, (2, 5): 7}}
+    with pytest.raises(UpgradeError, match=r"add_idle_elements\(storage=buses\)"):
+        network.upgrade.catalogue(**prices)
+    for _ in range(2):
+        network.upgrade.add_idle_elements(storage=["b1" if toolbox == "pypsa" else 1])
+    network.upgrade.add_candidates(network.upgrade.catalogue(**prices))
+    plan = network.upgrade.optimize(**scope, mip_gap=1e-3)
+    assert len(network.upgrade.candidates) == 4
+    assert least_curtailed(10, 0.03, 3) < np.inf == least_curtailed(10, 0.03, 0)
+    assert plan.upgrades.option.tolist() == ["flexible connection, 3%", "2 MW, 3 MWh battery"]
+    assert_replays(network, plan, scope)
+    for bad, cause in (({"flexible": {3: 1}}, "share .* not 3"), ({"storage": {2: 1}}, "MWh.* 2")):
+        with pytest.raises(UpgradeError, match=cause):
+            network.upgrade.catalogue(**bad)
+
+
+def test_a_heat_pump_is_curtailed_only_with_its_contract(pp):
+    net = pandapower_chain((0.0,), r=0.1, x=0.1)
+    net.load["curtailment_cost"] = 2.0
+    net.upgrade.add_candidates(net.upgrade.catalogue(flexible={0.01: 1, 0.1: 3}))
+    snapshots = {("load", "p_mw"): pd.DataFrame([11.0, 5.0])}
+    plan = net.upgrade.optimize(snapshots, dispatch="free", mip_gap=1e-3)
+    served = 10 - 10**2 * 0.1 / 20**2
+    assert plan.objective == pytest.approx(3 + 2 * (11 - served), abs=1e-3)
+    np.testing.assert_allclose(plan.dispatch["load", "p_mw"][0], [served, 5], atol=1e-3)
 
 
 @pytest.mark.parametrize("share", [-0.1, 3, "some"])

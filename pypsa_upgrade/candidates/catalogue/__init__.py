@@ -8,6 +8,7 @@ from pypsa_upgrade.candidates.catalogue import (
     copper,
     extendable,
     feeders,
+    flexibility,
     stations,
     switching,
 )
@@ -33,6 +34,8 @@ def catalogue(toolbox: Toolbox, prices: Prices) -> pd.DataFrame:
         *stations.offers(toolbox, prices),
         *control.regulated_transformers(toolbox, prices),
         *control.capacitors(toolbox, prices),
+        *flexibility.connections(toolbox, prices),
+        *flexibility.batteries(toolbox, prices),
     ]
     # Switching, a new feeder and a station may all offer to open a line.
     table = fitted_in(_table({offer.label: offer for offer in offers}, toolbox), toolbox)

@@ -19,7 +19,8 @@ Price = float | Mapping[float, float]  # the latter by kV
 
 SAME = "same"
 LEVEL_WIDTH = 0.1  # so that 0.4 kV covers 0.416, and 380 kV covers 400
-LISTS = ("lines", "transformers", "feeders", "regulated", "beside", "stations", "capacitors")
+SIZED = {"capacitors": "Mvar", "flexible": "share", "storage": "(MW, MWh)"}  # with their keys
+LISTS = ("lines", "transformers", "feeders", "regulated", "beside", "stations", *SIZED)
 
 
 @dataclass
@@ -36,13 +37,15 @@ class Prices:
     capacitors: Any
     beside: Any
     stations: Any
+    flexible: Any
+    storage: Any
     extendable: bool
 
     def __post_init__(self) -> None:
         for argument in LISTS:
             given = getattr(self, argument)
             if given is not None and not isinstance(given, Mapping | pd.Series):
-                key = "Mvar" if argument == "capacitors" else "type"
+                key = SIZED.get(argument, "type")
                 raise UpgradeError(
                     f"Bad price list: {argument} must be {{{key}: price}}, not {given!r}"
                 )
@@ -74,6 +77,13 @@ class Prices:
         for size in self.capacitors:
             if not (isinstance(size, Real) and 0 < abs(float(size)) < math.inf):
                 yield f"the size of a capacitor must be a number of Mvar other than 0, not {size!r}"
+        for share in self.flexible:
+            if not (_is_amount(share) and 0 < share <= 1):
+                yield f"the share of a flexible connection must be above 0, up to 1, not {share!r}"
+        for size in self.storage:
+            is_pair = isinstance(size, tuple) and len(size) == 2
+            if not (is_pair and all(_is_amount(part) and part > 0 for part in size)):
+                yield f"the size of a battery must be (MW, MWh), both above 0, not {size!r}"
         for what, price in self._all():
             for kv, amount in _by_level(price).items():
                 if kv is not None and not (_is_amount(kv) and kv > 0):

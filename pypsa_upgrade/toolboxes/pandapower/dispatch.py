@@ -138,7 +138,7 @@ class PandapowerDispatch(Dispatch):
             now = now * self._values(element, "scaling")
         return np.where(pinned, now, low), np.where(pinned, now, high)
 
-    def _state_faults(self, element: str) -> Iterator[tuple[Bools, str]]:
+    def _state_faults(self, element: str) -> Iterator[tuple[Any, str]]:
         """A state is turned off by scaling its limits. Free Mvar may come from any of them."""
         states, table = self.states[element], self.net[element]
         at = table.index.get_indexer(states.labels)

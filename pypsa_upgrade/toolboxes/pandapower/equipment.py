@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower.control import DiscreteTapControl
 from pandapower.control.controller.trafo_control import TrafoController
 
+from pypsa_upgrade.problem.curtailment import shares_of
 from pypsa_upgrade.toolboxes.equipment import (
     NORMALLY_OPEN,
     Equipment,
@@ -18,13 +19,13 @@ from pypsa_upgrade.toolboxes.equipment import (
     Values,
     normally_open,
 )
-from pypsa_upgrade.toolboxes.pandapower.topology import in_use
+from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use
 
 TAP_DATA = ["tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent"]
 
 
 class PandapowerEquipment(Equipment):
-    shunt = "shunt"
+    shunt, storage = "shunt", "storage"
     line_limits = ("max_loading_percent", "max_loading_percent_nminus1")
 
     def links(self) -> list[Link]:
@@ -98,6 +99,34 @@ class PandapowerEquipment(Equipment):
         for bus in buses:
             pandapower.create_shunt(net, bus, 0.0, name=f"bank at bus {bus}", in_service=False)
         return {"shunt": net.shunt}
+
+    def firm_units(self) -> list[tuple[Operation, float]]:
+        """Every plant, and the loads that have a price for being curtailed."""
+        net, found = self.network, []
+        for element in ("sgen", "load"):
+            table, moves = net[element], controllable(net, element)
+            today = shares_of(element, table).fillna(1.0).where(moves, 0.0)
+            priced = table.reindex(columns=["curtailment_cost"]).curtailment_cost.notna()
+            for name in table.index[in_use(net, element) & (priced | (element == "sgen"))].tolist():
+                values = {"controllable": True, "min_p_mw": 0.0}
+                found.append((Operation(element, name, values), today[name]))
+        return found
+
+    def empty_batteries(self) -> pd.Series:
+        table = self.network.storage
+        return table.bus[(table.max_e_mwh == 0) & (table.p_mw == 0)]
+
+    def battery(self, mw: float, mwh: float) -> Values:
+        size = {"min_p_mw": -mw, "max_p_mw": mw, "min_e_mwh": 0.0, "max_e_mwh": mwh}
+        return size | {"in_service": True, "controllable": True}
+
+    def with_empty_batteries(self, buses: list[Hashable]) -> dict[str, pd.DataFrame]:
+        net = copy.copy(self.network)
+        net.storage = net.storage.copy()
+        for bus in buses:
+            name = f"battery at bus {bus}"
+            pandapower.create_storage(net, bus, 0.0, 0.0, name=name, in_service=False)
+        return {"storage": net.storage}
 
     def idle_tap_controllers(self) -> dict[Hashable, Operation]:
         running, controllers = self.network.controller.in_service, self._tap_controllers()

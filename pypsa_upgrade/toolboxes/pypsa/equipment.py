@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.problem.curtailment import shares_of
 from pypsa_upgrade.toolboxes.editing import appended, unused
 from pypsa_upgrade.toolboxes.equipment import (
     NORMALLY_OPEN,
@@ -19,7 +20,7 @@ NO_CONTROLLERS = "PyPSA has no tap controllers; offer tap_position in your own r
 
 
 class PyPSAEquipment(Equipment):
-    shunt = "ShuntImpedance"
+    shunt, storage = "ShuntImpedance", "StorageUnit"
     line_limits = ("s_max_pu",)
 
     def links(self) -> list[Link]:
@@ -54,6 +55,27 @@ class PyPSAEquipment(Equipment):
         names = [unused(f"bank at {bus}", shunts.static.index) for bus in buses]
         rows = pd.DataFrame(shunts.defaults.default.to_dict() | {"bus": buses}, names)
         return {self.shunt: appended(shunts.static, rows)}
+
+    def firm_units(self) -> list[tuple[Operation, float]]:
+        """A generator without a cap may be curtailed at will."""
+        table = self.network.c.generators.static
+        today = shares_of("Generator", table)[table.active].dropna()
+        return [(Operation("Generator", name, {}), share) for name, share in today.items()]
+
+    def empty_batteries(self) -> pd.Series:
+        table = self.network.c[self.storage].static
+        return table.bus[(table.p_nom == 0) & ~table.p_nom_extendable]
+
+    def battery(self, mw: float, mwh: float) -> Values:
+        return {"p_nom": mw, "max_hours": mwh / mw, "active": True}
+
+    def with_empty_batteries(self, buses: list[Hashable]) -> dict[str, pd.DataFrame]:
+        units = self.network.c[self.storage]
+        names = [unused(f"battery at {bus}", units.static.index) for bus in buses]
+        own = {"bus": buses, "active": False, "cyclic_state_of_charge": True}
+        own["cyclic_state_of_charge_per_period"] = True
+        rows = pd.DataFrame(units.defaults.default.to_dict() | own, names)
+        return {self.storage: appended(units.static, rows)}
 
     def idle_tap_controllers(self) -> dict[Hashable, Operation]:
         raise UpgradeError(NO_CONTROLLERS)
