@@ -109,6 +109,7 @@ def test_new_lines_are_work_but_switching_and_what_is_built_are_not():
     assert n.upgrade.optimize().objective == 0
 
 
+@pytest.mark.soak
 def test_site_cost_under_free_dispatch():
     n = chain("pypsa")
     n.generators["marginal_cost"] = 1.0

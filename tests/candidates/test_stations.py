@@ -114,6 +114,7 @@ def test_stations_over_periods_are_applied_year_by_year(pp):
     assert json.loads(net.bus.geo.iloc[-1])["coordinates"] == [800, 1]
 
 
+@pytest.mark.soak
 def test_station_under_free_dispatch(toolbox):
     network = offered(toolbox)
     plan = network.upgrade.optimize(radial=True, dispatch="free", mip_gap=0.01, time_limit=60)
@@ -122,6 +123,7 @@ def test_station_under_free_dispatch(toolbox):
     assert plan.cost <= by_hand(village(toolbox), 6, 4)[1] + 1e-9
 
 
+@pytest.mark.soak
 def test_station_with_control_and_resupply(pp):
     net = offered("pandapower", mw=0.03)
     pp.control.DiscreteTapControl(net, 0, 0.97, 1.03)

@@ -117,6 +117,7 @@ def test_copper_contracts_and_batteries_equal_enumeration(toolbox, costs, seam):
     assert_replays(network, plan, scope)
 
 
+@pytest.mark.parametrize("toolbox", ["pandapower", *soaked("pypsa")])
 def test_each_period_has_its_own_cap_and_contract(toolbox):
     """Over both periods together, the smaller contract would do."""
     sun, hours = np.array([9.0, 9.0, 8.0, 11.0]), np.ones(4)
@@ -156,6 +157,7 @@ def test_limits_of_a_slack_and_costs_of_a_new_unit(pp):
         assert (("sgen", "p_mw") in plan.dispatch) == bool(built)
 
 
+@pytest.mark.once
 def test_the_catalogue_offers_contracts_and_batteries(toolbox):
     network, scope = park(toolbox)
     if toolbox == "pypsa":
