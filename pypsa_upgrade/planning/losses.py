@@ -13,7 +13,7 @@ STAR = "trafo3w"  # its iron losses may be a shunt at its star point
 def branch_losses(circuit: Circuit, rows: Ints, voltage: Complexes) -> Floats:
     """In MW for each solved snapshot, with the taps where they have come to rest."""
     if isinstance(circuit, ForeignCircuit):
-        return np.full(len(rows), np.nan)
+        return np.array([circuit.runs[row].losses for row in rows.tolist()])
     grid, (retapped, admittance) = circuit.grid, circuit.retapped(rows)
     ends = voltage[:, grid.ends]
     lost = _taken(circuit.admittance, ends)

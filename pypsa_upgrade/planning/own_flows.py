@@ -106,7 +106,8 @@ class OwnFlows:
                 count = sum(bus.component == self.toolbox.bus for bus in grid.buses)
                 run = Run(np.full(count, np.nan, complex), blank, blank + 0j, {}, [])
             else:
-                run = Run(own.voltage, own.loading, blank + 0j, dict(own.flow.settings), [])
+                settings = dict(own.flow.settings)
+                run = Run(own.voltage, own.loading, blank + 0j, settings, [], own.flow.losses)
             if len(self._runs) * grid.n_nodes > KEPT_VALUES:
                 self._runs.clear()
             self._runs[key] = run

@@ -23,6 +23,7 @@ class Flow(NamedTuple):
     loading: Mapping[Element, float]  # as a share of the rating
     settings: Mapping[tuple[Element, str], float] = {}  # that controllers have moved
     needs: str = ""  # arguments without which it does not converge
+    losses: float = float("nan")  # MW, in all branches
 
 
 class NoFlow(NamedTuple):

@@ -21,6 +21,7 @@ class Run(NamedTuple):
     current: Complexes  # per branch: drawn at the second end of a transformer, else NaN
     settings: dict[tuple[Element, str], float]
     restless: list[Element]
+    losses: float = np.nan  # MW, in all branches
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.toolboxes.confirmation import DIVERGED, Case, Flow, NoFlow, OwnPowerFlow
 from pypsa_upgrade.toolboxes.pandapower import memory
 from pypsa_upgrade.toolboxes.pandapower.control import is_run
-from pypsa_upgrade.toolboxes.pandapower.control.running import SETTINGS, STEPS
+from pypsa_upgrade.toolboxes.pandapower.control.running import SETTINGS, STEPS, losses_of
 from pypsa_upgrade.toolboxes.pandapower.conversion import NUMERICAL_OPTIONS, STEERING
 from pypsa_upgrade.toolboxes.pandapower.names import Finder
 from pypsa_upgrade.toolboxes.pandapower.outages import struck
@@ -86,7 +86,8 @@ class Runpp(OwnPowerFlow):
                 needs = f"max_iteration={STEPS}, tolerance_mva={mva:g} and its default start"
         buses = solved.res_bus
         voltage = buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))
-        return Flow(voltage, _loadings(solved, self.apparent), _moved(net, solved), needs)
+        loading = _loadings(solved, self.apparent)
+        return Flow(voltage, loading, _moved(net, solved), needs, losses_of(solved))
 
     def _solved(self, net: Any, steering: dict[str, Any]) -> Any:
         """A solved copy, or None."""

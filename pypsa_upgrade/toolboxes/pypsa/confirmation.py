@@ -37,8 +37,10 @@ class Pf(OwnPowerFlow):
         results = n.c.buses.dynamic
         voltage = results.v_mag_pu.loc[labels] * np.exp(1j * results.v_ang.loc[labels])
         loading = self._loadings(n, labels)
+        flows = (n.c[component].dynamic[end] for component in BRANCHES for end in ("p0", "p1"))
+        lost = np.sum([flow.reindex(labels).sum(axis=1) for flow in flows], axis=0)
         return [
-            Flow(voltage.iloc[at], {branch: shares[at] for branch, shares in loading.items()})
+            Flow(voltage.iloc[at], {b: own[at] for b, own in loading.items()}, losses=lost[at])
             if solved
             else DIVERGED
             for at, solved in enumerate(converged)

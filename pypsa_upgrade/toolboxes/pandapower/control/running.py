@@ -107,6 +107,7 @@ class Runner:
             current,
             _settings(before, net),
             [Element("controller", name) for name in restless],
+            losses_of(net),
         )
 
     def _upgraded(self, built: Bools) -> Any:
@@ -149,6 +150,13 @@ def _solved(
 def _culprit(error: Exception) -> str:
     callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
     return next((f" in controller {c.index}" for c in callers if isinstance(c, BasicCtrl)), "")
+
+
+def losses_of(net: Any) -> float:
+    """MW in the branches of a solved network."""
+    lost = sum(net[f"res_{c}"].pl_mw.sum() for c in ("line", "trafo", "trafo3w", "impedance"))
+    couplers = net.res_switch[(net.switch.et == "b") & (net.switch.z_ohm > 0)]
+    return float(lost + couplers.filter(["p_from_mw", "p_to_mw"]).sum().sum())
 
 
 def _apparent_powers(net: Any, branches: list[Element]) -> Floats:
