@@ -102,7 +102,8 @@ class OwnFlows:
             circuit, rows = Circuit(grid, built), np.array([row])
             [own] = self.results(circuit, rows, circuit.solve(rows))
             blank = np.full(len(grid.branches), np.nan)
-            if isinstance(own, NoFlow):
+            # Here the toolbox is the judge, so it must converge as the user runs it.
+            if isinstance(own, NoFlow) or own.flow.needs:
                 count = sum(bus.component == self.toolbox.bus for bus in grid.buses)
                 run = Run(np.full(count, np.nan, complex), blank, blank + 0j, {}, [])
             else:
