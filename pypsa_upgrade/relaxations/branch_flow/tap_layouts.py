@@ -44,6 +44,8 @@ class Walk(NamedTuple):
 def walks_of(family: dict[int, Tapping]) -> Iterator[Walk]:
     """Up and down, given each layout's tap in the order of their positions."""
     layouts, (law, changer, *_) = list(family), next(iter(family.values()))
+    if len(layouts) == 1:  # as with blank tap data
+        return
     start = [tap.low for tap in family.values()].index(changer.position)
     for rising, own in ((True, layouts[start:]), (False, layouts[start::-1])):
         side = 1 if rising == (changer.lowers > 0) else -1

@@ -34,7 +34,7 @@ def walks(boxes: Boxes) -> Iterator[Walk]:
         plain = isinstance(law, DiscreteTap) and law not in corridors.tap_layouts.steering
         if plain and tap.running and law.sensor == child and not boxes.nodes.optional[child]:
             families.setdefault(corridors.family[at], {})[at] = tap
-    for own in (own for own in families.values() if len(own) > 1):
+    for own in families.values():
         yield from walks_of(own)
 
 
