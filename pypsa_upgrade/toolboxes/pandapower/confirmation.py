@@ -104,8 +104,9 @@ class Runpp(OwnPowerFlow):
 
 
 def _copy_of(net: Any) -> Any:
-    """Deep, but for the profiles' data and what a time series has logged, which are not written."""
+    """Deep, but for the types, the profiles' data and a time series' log, which are not written."""
     net, shared = copy.copy(net), {}
+    types, net.std_types = net.std_types, {}
     net.pop("output_writer", None)
     controllers = net.controller
     for controller in controllers.object:
@@ -113,6 +114,7 @@ def _copy_of(net: Any) -> Any:
         shared[id(source)] = source
     net.controller = controllers.iloc[:0]
     net = copy.deepcopy(net)
+    net.std_types = types
     own = copy.deepcopy(controllers.object.tolist(), shared)
     net.controller = controllers.assign(object=pd.Series(own, controllers.index, object))
     return net
