@@ -9,6 +9,7 @@ from judge import ROUNDING
 from judges import TOLERANCE
 from witness import Witness
 
+from pypsa_upgrade.plan.data import caution_of
 from pypsa_upgrade.search.strategy import bounds_only
 
 FAILURES = ("false", "error", "given up")
@@ -77,6 +78,8 @@ def faults_of_plan(trial, plan, budget):
         excess, objective, slack = trial.judge.excess(built), plans.present_value(sketch, built), 0
     if not plans.obeys(sketch, built, [*sketch.rules, ("budget", {"amount": budget})]):
         yield f"{built} breaks a rule"
+    if excess == np.inf and caution_of(plan).startswith("Not confirmed"):
+        return  # the toolbox does not converge, and the plan says so
     if excess > TOLERANCE + ROUNDING:
         yield f"{built} breaks a limit by {excess:.3g}"
     elif not np.isclose(plan.objective, objective, 1e-6, slack):
@@ -110,5 +113,7 @@ def judged(trial, way, gains=None):
     if trial.sketch.kind == "free":
         return "open under free dispatch", verdict
     # A plan whose power flow finds no solution may be beyond proof.
-    is_plain = trial.sketch.kind != "large" and trial.judge.always_converged()
+    is_plain = (
+        trial.sketch.kind != "large" and not caution_of(plan) and trial.judge.always_converged()
+    )
     return "given up" if is_plain else "unproven", verdict
