@@ -55,7 +55,7 @@ class SetPoints:
             holds = self.holds_voltage[own] | slack[node]
             levels = np.append(np.where(holds, self.magnitude[row, own], np.nan), held[node])
             states = [
-                State(gate) if np.isnan(v) else State(gate, play=(0, np.inf), band=(v, v))
+                State(gate) if np.isnan(v) else State(gate, radius=(0, np.inf), band=(v, v))
                 for gate, v in zip(gates, levels, strict=True)
             ]
             yield Alternatives(node, node, states)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
 
-Play = tuple[float, float]  # of P and of Q
+Radius = tuple[float, float]  # of P and of Q
 
 
 class Gate(NamedTuple):
@@ -28,13 +28,13 @@ class Gate(NamedTuple):
 
 
 class State(NamedTuple):
-    """It adds `power + current * |v| + shunt * |v|^2` to the demand, give or take `play`."""
+    """It adds `power + current * |v| + shunt * |v|^2` to the demand, give or take `radius`."""
 
     gate: Gate
     power: complex = 0
     current: complex = 0
     shunt: complex = 0
-    play: Play = (0, 0)
+    radius: Radius = (0, 0)
     band: tuple[float, float] = (0, np.inf)  # of the voltage at the sensor
 
 

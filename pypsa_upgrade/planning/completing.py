@@ -12,11 +12,11 @@ from pypsa_upgrade.planning.checks import Checks
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import loop
-from pypsa_upgrade.search.dispatching import Dispatching
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.rules import Rules
+from pypsa_upgrade.search.dispatch.dispatching import Dispatching
 from pypsa_upgrade.search.miqcqp import QcqpSearch
 from pypsa_upgrade.search.progress import Incumbent, Progress
-from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.solvers.program import Program, Rows
 

@@ -20,7 +20,7 @@ from pypsa_upgrade.planning.completing import completed, rows_where, without_qcq
 from pypsa_upgrade.planning.fallback import confirmed
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.obstacles import warn_of_broken_rules
-from pypsa_upgrade.search.dispatching import Dispatching
+from pypsa_upgrade.search.dispatch.dispatching import Dispatching
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.toolboxes.base import Toolbox

@@ -16,7 +16,7 @@ from pypsa_upgrade.planning.assembling import Verdict, assemble
 from pypsa_upgrade.planning.confirming import Findings, confirm
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.own_flows import OwnFlows
-from pypsa_upgrade.search.feasibility import count_cases
+from pypsa_upgrade.search.checking.feasibility import count_cases
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.toolboxes.base import Toolbox
 

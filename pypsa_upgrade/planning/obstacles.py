@@ -16,7 +16,7 @@ from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.radiality import forbidden_loops
 from pypsa_upgrade.search import closest
-from pypsa_upgrade.search.rules import Rules
+from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.solvers.program import Rows
 
 logger = logging.getLogger(__name__)

@@ -15,9 +15,9 @@ from pypsa_upgrade.planning.checks.searching import CheckedProgress
 from pypsa_upgrade.planning.horizon import Horizon, Periods
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import loop
-from pypsa_upgrade.search.dispatching import Dispatching
+from pypsa_upgrade.search.checking.rules import Rules
+from pypsa_upgrade.search.dispatch.dispatching import Dispatching
 from pypsa_upgrade.search.progress import Incumbent, Progress
-from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.state import Search, Solvers
 from pypsa_upgrade.solvers.terms import Terms
 

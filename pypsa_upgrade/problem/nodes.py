@@ -97,8 +97,8 @@ class Nodes:
         if not grid.reactive_limits:
             own = np.abs(np.diagonal(grid.variants.admittance, axis1=1, axis2=2)).ravel()
             stiffest = np.bincount(grid.ends[grid.variants.branch].ravel(), own, grid.n_nodes)
-            play = self.margin * reactive_scale(stiffest)
-            low, high, within = low - play, high + play, within_range
+            margin = self.margin * reactive_scale(stiffest)
+            low, high, within = low - margin, high + margin, within_range
         return [within(each, low[each.node], high[each.node], reach[each.node]) for each in found]
 
     def on_the_way(self) -> "Nodes":
@@ -283,7 +283,7 @@ class Nodes:
         demand = sum(np.abs(part[row]) for part in (grid.power, grid.current, grid.shunt))
         if states:
             added = abs(states.power) + abs(states.current) + abs(states.shunt)
-            added += np.where(np.isfinite(states.play), states.play, 0).sum(axis=1)
+            added += np.where(np.isfinite(states.radius), states.radius, 0).sum(axis=1)
             demand += np.bincount(states.node, added, grid.n_nodes)
         return carried + 4 * demand
 

@@ -11,7 +11,7 @@ from pypsa_upgrade.physics.states import Alternatives, Gate, State
 
 def holding(node: int, magnitude: float) -> Alternatives:
     """A node that holds this voltage in every plan, with any reactive power."""
-    state = State(Gate(True), play=(0, np.inf), band=(magnitude, magnitude))
+    state = State(Gate(True), radius=(0, np.inf), band=(magnitude, magnitude))
     return Alternatives(node, node, [state])
 
 
@@ -21,9 +21,9 @@ def within_range(control: Alternatives, low: float, high: float, reach: float) -
     The node cannot take more than `reach`.
     """
     least, most = np.clip([low, high], -reach, reach)
-    ranged = {"power": -0.5j * (least + most), "play": (0, (most - least) / 2)}
+    ranged = {"power": -0.5j * (least + most), "radius": (0, (most - least) / 2)}
     return control._replace(
-        states=[s._replace(**ranged) if s.play[1] else s for s in control.states]
+        states=[s._replace(**ranged) if s.radius[1] else s for s in control.states]
     )
 
 
@@ -33,7 +33,7 @@ def within_limits(control: Alternatives, low: float, high: float, reach: float) 
     for state, ranged in zip(
         control.states, within_range(control, low, high, reach).states, strict=True
     ):
-        if state.play[1]:
+        if state.radius[1]:
             states += [State(state.gate, -1j * q) for q in sorted({low, high}) if abs(q) <= reach]
         states.append(ranged)
     return control._replace(states=states)

@@ -31,7 +31,7 @@ class States:
         self.gates = [gate for _, gate in numbers]
         parts = np.array([(s.power, s.current, s.shunt) for _, s in owned], complex)
         self.power, self.current, self.shunt = parts.reshape(-1, 3).T
-        self.play = np.array([state.play for _, state in owned], float).reshape(-1, 2)
+        self.radius = np.array([state.radius for _, state in owned], float).reshape(-1, 2)
         self.band = np.array([state.band for _, state in owned], float).reshape(-1, 2)
 
     def within(self, magnitudes: Ranges) -> tuple[Bools, Ranges, Ranges]:
@@ -50,7 +50,7 @@ class States:
     def ranges(self, magnitudes: Ranges) -> tuple[Bools, Floats, Floats]:
         """The states that these voltages allow, and what each adds at least and at most."""
         allowed, _, own = self.within(magnitudes)
-        low, high = -self.play, self.play
+        low, high = -self.radius, self.radius
         for part, exponent in ((self.power, 0), (self.current, 1), (self.shunt, 2)):
             ends = [np.column_stack([part.real, part.imag]) * v[:, None] ** exponent for v in own]
             low, high = low + np.minimum(*ends), high + np.maximum(*ends)
@@ -106,10 +106,10 @@ class States:
             error = self._per_element(copy) - whole_value[self.nodes]
             case.rows(f"state_{name}", self.nodes[used], error[used], 0.0, 0.0)
             demand += copy * weight
-        for name, play, unit in zip("pq", self.play.T, (1, 1j), strict=True):
-            ends = -np.ones(len(play)), np.ones(len(play))
-            free = self._switched(case, name, share, allowed & (play > 0), ends)
-            demand += free * (unit * np.minimum(play, reach[self.node]))
+        for name, radius, unit in zip("pq", self.radius.T, (1, 1j), strict=True):
+            ends = -np.ones(len(radius)), np.ones(len(radius))
+            free = self._switched(case, name, share, allowed & (radius > 0), ends)
+            demand += free * (unit * np.minimum(radius, reach[self.node]))
         return demand.into(self.node, self.size)
 
     def _per_element(self, terms: Terms) -> Terms:

@@ -15,12 +15,12 @@ from pypsa_upgrade.physics.sensitivity import WEIGHT
 from pypsa_upgrade.physics.study import Breach, Study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
-from pypsa_upgrade.search.dispatching import Dispatching
-from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck, count_cases
+from pypsa_upgrade.search.checking.rules import Rules
+from pypsa_upgrade.search.dispatch.dispatching import Dispatching
 from pypsa_upgrade.search.heuristics.local_search.covering import Effort
 from pypsa_upgrade.search.heuristics.local_search.descent import Descent
 from pypsa_upgrade.search.pruning import without
-from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Request, Solver
 
 MOST_ENUMERATED = 300  # plans: a second or two

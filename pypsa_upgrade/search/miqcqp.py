@@ -14,12 +14,12 @@ from pypsa_upgrade.qcqp.formulation import Formulation
 from pypsa_upgrade.relaxations.master.relaxation import Relaxation
 from pypsa_upgrade.relaxations.mesh.equations import define_cones
 from pypsa_upgrade.search import loop
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
-from pypsa_upgrade.search.operation import by_powers, operated
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.rules import Rules
+from pypsa_upgrade.search.dispatch.operation import by_powers, operated
+from pypsa_upgrade.search.dispatch.subproblem import ROW_TOLERANCE
 from pypsa_upgrade.search.progress import Incumbent, Progress
-from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.search.state import Search, Solvers
-from pypsa_upgrade.search.subproblem import ROW_TOLERANCE
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.base import Request, Solver
 from pypsa_upgrade.solvers.terms import Terms

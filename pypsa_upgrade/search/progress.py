@@ -12,7 +12,7 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.reporting import Stall, amount, reporting
 from pypsa_upgrade.solvers.base import Outcome, Request, Solver
 from pypsa_upgrade.solvers.program import Program

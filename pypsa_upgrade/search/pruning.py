@@ -7,9 +7,9 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.physics.study import Breach
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.search.progress import Incumbent
-from pypsa_upgrade.search.rules import Rules
 
 LONG_PLAN = 200  # upgrades; a power flow without each of them takes seconds
 

@@ -12,11 +12,11 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Cases
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.master.relaxation import Relaxation
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.rules import Rules
+from pypsa_upgrade.search.dispatch.subproblem import Subproblem
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.pruning import LONG_PLAN, pruned
-from pypsa_upgrade.search.rules import Rules
-from pypsa_upgrade.search.subproblem import Subproblem
 from pypsa_upgrade.solvers.base import Solver
 
 Kept = TypeVar("Kept")

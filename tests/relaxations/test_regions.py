@@ -15,7 +15,7 @@ from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.relaxations.trees.arrays import CLOSED, OPEN, UNDECIDED
 from pypsa_upgrade.relaxations.trees.model import TreeModel
 from pypsa_upgrade.relaxations.trees.program import TreeProgram
-from pypsa_upgrade.search.rules import Rules
+from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.toolboxes import toolbox_for
 
 ROWS = np.arange(2)

@@ -10,7 +10,7 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.radiality import define_radiality
-from pypsa_upgrade.search.rules import Rules
+from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.solvers import solver_named
 from pypsa_upgrade.solvers.linear import LinearRelaxation
 from pypsa_upgrade.toolboxes import toolbox_for

@@ -9,7 +9,7 @@ from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.physics.control.law import Law, LoopCircuit, sensed
 from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.physics.powerflow import Demand, Settings
-from pypsa_upgrade.physics.states import Alternatives, Play, State
+from pypsa_upgrade.physics.states import Alternatives, Radius, State
 
 RELATIVE_TOLERANCE = 1e-5  # that of numpy's allclose
 
@@ -67,20 +67,20 @@ class Inverters(Law):
         pieces = list(
             zip(edges, edges[1:], levels[:-1] - slopes * edges[:-1], slopes, strict=False)
         )
-        for node, size, offset, play in self._by_node(row, abs(q).max()):
+        for node, size, offset, radius in self._by_node(row, abs(q).max()):
             states = [
                 State(
                     self.gate,
                     offset + 1j * size * level,
                     1j * size * slope,
-                    play=play,
+                    radius=radius,
                     band=(low, high) if len(v) else (0, np.inf),
                 )
                 for low, high, level, slope in pieces
             ]
             yield Alternatives(node, node, [State(self.gate.opposite), *states])
 
-    def _by_node(self, row: int, peak: float) -> Iterator[tuple[int, float, complex, Play]]:
+    def _by_node(self, row: int, peak: float) -> Iterator[tuple[int, float, complex, Radius]]:
         """The units' size, their demand where the curve is 0, and how far off they may rest."""
         weight, lifted = self.weight[row], -self.p[row].clip(max=0) / 2
         largest = abs(self.fixed[row]) + abs(self.size) * peak
@@ -88,8 +88,8 @@ class Inverters(Law):
         offset = weight * (lifted + 1j * (self.fixed[row] - self.q[row]))
         for node in np.unique(self.node[weight != 0]).tolist():
             own = self.node == node
-            play = abs(weight[own]) @ lifted[own], abs(weight[own]) @ short[own]
-            yield node, weight[own] @ self.size[own], offset[own].sum(), play
+            radius = abs(weight[own]) @ lifted[own], abs(weight[own]) @ short[own]
+            yield node, weight[own] @ self.size[own], offset[own].sum(), radius
 
     def on_the_way(self, row: int) -> Iterator[Alternatives]:
         """Its stored demand, what it aims at, and with damping anything between those."""

@@ -17,10 +17,10 @@ from pypsa_upgrade.physics.study import only_diverged
 from pypsa_upgrade.planning.checks import Checks, Row
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.search.effects import Effects
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.progress import Incumbent, Progress
-from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Solver
 from pypsa_upgrade.solvers.terms import Terms
 

@@ -23,7 +23,7 @@ def are_functions(states: States) -> bool:
     jump = _demand(states, above, joint) - _demand(states, below, joint)
     lowest, highest = np.delete(states.band[:, 0], above), np.delete(states.band[:, 1], below)
     return bool(
-        np.isfinite(states.play).all()
+        np.isfinite(states.radius).all()
         and (lowest == 0).all()
         and (highest > 2).all()
         and (states.band[below, 1] == joint).all()
@@ -54,8 +54,8 @@ class Responses:
         slope = self._slope(there[states.gate], v, magnitudes)
         self.slope = Range.exactly(np.zeros((states.size, 2)))  # [node, (P, Q)]
         self.slope.add_at(states.nodes[~steady], slope[~steady])
-        self.play = np.zeros((len(states.nodes), 2))
-        np.maximum.at(self.play, states.element, states.play)
+        self.radius = np.zeros((len(states.nodes), 2))
+        np.maximum.at(self.radius, states.element, states.radius)
 
     def _slope(self, there: Complexes, v: Floats, magnitudes: Ranges) -> Range:
         """Of each element's demand by its squared voltage.
@@ -82,7 +82,7 @@ class Responses:
         effect = (weights[self.node] * self.change[:, None]).sum(2)
         values, (holds, today) = effect.middle - effect.radius, gate_terms(self.states.gates, build)
         size = (abs(weights.middle) + weights.radius)[self.states.nodes]
-        lost = 2 * (size * self.play[:, None]).sum(
+        lost = 2 * (size * self.radius[:, None]).sum(
             axis=(0, 2)
         )  # either plan may rest off its curve
         return values.T @ holds.linear(build.max(initial=0) + 1)[:, build], today @ values - lost

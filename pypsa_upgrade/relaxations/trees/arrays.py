@@ -27,7 +27,7 @@ LAYOUT = _record(
 CURRENT = _record("apparent_at", forms=(2, 4))  # the node whose voltage makes it a power, or -1
 ELEMENT = _record("link first stop")  # those with one link are all on, or all off
 MODE = _record("on first stop", price=())  # one choice at an element's site
-STATE = _record("", power=(2,), current=(2,), shunt=(2,), play=(2,), band=(2,))
+STATE = _record("", power=(2,), current=(2,), shunt=(2,), radius=(2,), band=(2,))
 # These two are by snapshot. A corridor's losses in any state are `idle`, give or take `drift` times
 # its current, plus `heat` times the square of that.
 NODE = _record("first stop", band=(2,), fixed=(4,), current=(2,), shunt=(2,), anything=(4,))

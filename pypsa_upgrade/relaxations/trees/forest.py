@@ -226,7 +226,7 @@ class _Demands:
         table = np.zeros(len(states.element), arrays.STATE)
         for name in ("power", "current", "shunt"):
             table[name] = _parts(getattr(states, name))
-        table["play"] = np.minimum(states.play, reach[states.node, None])
+        table["radius"] = np.minimum(states.radius, reach[states.node, None])
         table["band"] = (
             np.where((states.node == states.sensor)[:, None], states.band, [0, np.inf]) ** 2
         )

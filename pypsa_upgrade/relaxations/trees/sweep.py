@@ -199,8 +199,8 @@ def _add_element(
                 state = forest.states[i]
                 bottom, ceiling = max(label[LOW], state.band[0]), min(label[HIGH], state.band[1])
                 if bottom <= ceiling:
-                    p, q, play = state.power[0], state.power[1], state.play
-                    fixed = p - play[0], p + play[0], q - play[1], q + play[1]
+                    p, q, radius = state.power[0], state.power[1], state.radius
+                    fixed = p - radius[0], p + radius[0], q - radius[1], q + radius[1]
                     a, b, c, d = plus(fixed, _drawn(state.current, state.shunt, bottom, ceiling))
                     box = min(box[0], a), max(box[1], b), min(box[2], c), max(box[3], d)
                     low, high = min(low, bottom), max(high, ceiling)

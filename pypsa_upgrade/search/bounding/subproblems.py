@@ -1,7 +1,7 @@
 """A closer look at the plan with the lowest bound among those that were set aside."""
 
+from pypsa_upgrade.search.dispatch.subproblem import Subproblem
 from pypsa_upgrade.search.state import Method, Search
-from pypsa_upgrade.search.subproblem import Subproblem
 
 
 def _lowest(search: Search) -> Subproblem | None:

@@ -2,7 +2,7 @@
 
 from pypsa_upgrade.relaxations.master.tightening import tightened
 from pypsa_upgrade.search.bounding import cones
-from pypsa_upgrade.search.feasibility import count_cases
+from pypsa_upgrade.search.checking.feasibility import count_cases
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.traits import has_few_sites
 

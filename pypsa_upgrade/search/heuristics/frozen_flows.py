@@ -13,7 +13,7 @@ from pypsa_upgrade.relaxations.branch_flow.boxes import Boxes
 from pypsa_upgrade.relaxations.branch_flow.choices import Choices
 from pypsa_upgrade.relaxations.master.relaxation import Relaxation
 from pypsa_upgrade.relaxations.radial.model import CUT, Radial
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.heuristics.local_search import LocalSearch
 from pypsa_upgrade.search.rounding import dive, rounded
 from pypsa_upgrade.search.state import Method, Search

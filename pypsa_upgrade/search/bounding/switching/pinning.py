@@ -11,7 +11,7 @@ from pypsa_upgrade.physics.grid import TODAY, Grid
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.trees.branching import Topology
 from pypsa_upgrade.relaxations.trees.model import TreeModel
-from pypsa_upgrade.search.rules import Rules
+from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 

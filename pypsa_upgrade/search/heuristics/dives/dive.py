@@ -8,7 +8,7 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.polar.batches import Batches
 from pypsa_upgrade.polar.model import Polar, Voltages
-from pypsa_upgrade.search.dispatching import Dispatching
+from pypsa_upgrade.search.dispatch.dispatching import Dispatching
 from pypsa_upgrade.search.effects import Effects
 from pypsa_upgrade.search.state import Search
 from pypsa_upgrade.solvers.interior import Care, Point

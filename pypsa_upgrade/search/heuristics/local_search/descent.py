@@ -11,10 +11,10 @@ from pypsa_upgrade.physics.compiled.controllers import laws_of
 from pypsa_upgrade.physics.control.inverters import Inverters
 from pypsa_upgrade.physics.linearisation import Linearisation, Linearising, Rows
 from pypsa_upgrade.physics.options import Options
-from pypsa_upgrade.search.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
+from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.search.heuristics.local_search.covering import IDLE, Covering, Effort
 from pypsa_upgrade.search.heuristics.local_search.exact_covering import solved_exactly
-from pypsa_upgrade.search.rules import Rules
 from pypsa_upgrade.solvers.base import Solver
 
 STEPS, FREE_STEPS = 10, 4  # the later ones only repair

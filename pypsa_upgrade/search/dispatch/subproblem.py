@@ -11,8 +11,8 @@ from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.relaxations.master.relaxation import Relaxation
 from pypsa_upgrade.relaxations.mesh.equations import define_equations
-from pypsa_upgrade.search.dispatching import Dispatching
-from pypsa_upgrade.search.feasibility import count_cases
+from pypsa_upgrade.search.checking.feasibility import count_cases
+from pypsa_upgrade.search.dispatch.dispatching import Dispatching
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.solvers.base import Request, Solver
 

@@ -8,8 +8,8 @@ from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Study
 from pypsa_upgrade.polar.batches import Batches
 from pypsa_upgrade.polar.model import Polar, Voltages
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.search.feasibility import FeasibilityCheck, count_cases
-from pypsa_upgrade.search.operation import operated
+from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck, count_cases
+from pypsa_upgrade.search.dispatch.operation import operated
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.solvers.interior import Care, Point
 
