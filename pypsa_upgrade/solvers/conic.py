@@ -66,7 +66,7 @@ def minimise(program: Program, families: list[Cones], clock: Clock) -> Solution:
     certificate = (
         sparse.vstack([linear, tangents.linear(width)], "csr"),
         (np.append(rows.lower, 0 * ones), np.append(rows.upper, np.inf * ones)),
-        program.implied_bounds(),
+        program.implied_bounds(widened=True),
         np.append(prices[: rows.terms.size], ones),
     )
     planes = tangents.linear(width)  # their last column is the constant

@@ -122,8 +122,12 @@ class Program:
         blocks = blocks or [Rows("", Terms.of(np.zeros(0, int)), np.zeros(0), np.zeros(0))]
         return stacked("", blocks)
 
-    def implied_bounds(self, rounds: int = 4) -> tuple[Floats, Floats]:
-        """Column bounds tightened by what each linear row allows."""
+    def implied_bounds(self, rounds: int = 4, widened: bool = False) -> tuple[Floats, Floats]:
+        """Column bounds tightened by what each linear row allows.
+
+        They are `widened` for rows of a relaxation, where a tiny coefficient would magnify the
+        rounding into a false bound.
+        """
         rows = self.rows(linear=True)
         matrix = rows.terms.linear(self.width).tocoo()
         matrix.eliminate_zeros()
@@ -136,9 +140,8 @@ class Program:
                 finite = np.where(endless, 0, least)
                 others = np.bincount(row, finite, len(side))[row] - finite
                 others[np.bincount(row, endless, len(side))[row] > endless] = -np.inf
-                # A tiny coefficient would magnify the row's rounding into a false bound.
                 rounding = ROUNDING * np.bincount(row, abs(finite) + abs(value), len(side))[row]
-                reach = (side[row] + rounding - others) / signed
+                reach = (side[row] + widened * rounding - others) / signed
                 np.minimum.at(upper, column[signed > 0], reach[signed > 0])
                 np.maximum.at(lower, column[signed < 0], reach[signed < 0])
         return lower, np.maximum(lower, upper)

@@ -14,7 +14,7 @@ from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.relaxations.master.relaxation import Relaxation
-from pypsa_upgrade.relaxations.mesh.hull import ROOM, W
+from pypsa_upgrade.relaxations.mesh.hull import WIDENING, W
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.search.strategy import bounds_only
 from pypsa_upgrade.solvers import solver_named
@@ -54,7 +54,7 @@ def test_no_box_of_the_hull_is_as_thin_as_a_solvers_tolerance():
     relaxation.include(problem.study.cases())
     (hull,) = relaxation.hulls
     assert np.ptp([hull.boxes.low, hull.boxes.high], axis=0).min() < 1e-5
-    assert ((hull.high - hull.low) / hull.scale)[hull.closed, W:].min() >= ROOM
+    assert ((hull.high - hull.low) / hull.scale)[hull.closed, W:].min() >= WIDENING
 
 
 def priced_chain(*prices):

@@ -80,5 +80,5 @@ def test_a_tiny_coefficient_makes_no_false_bound_of_rounding():
     program = Program()
     columns = program.add_columns([0.1, 0.2, -1.0], [0.1, 0.2, 1.0])
     program.add("sum", Terms.of(columns[None], np.array([[1, 1, 1e-17]])), 0.3, 0.3)
-    lower, upper = program.implied_bounds()
+    lower, upper = program.implied_bounds(widened=True)
     assert (lower[2], upper[2]) == (-1, 1)
