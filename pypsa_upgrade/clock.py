@@ -112,14 +112,19 @@ class SideClock(Clock):
     def __init__(self, main: Clock) -> None:
         super().__init__(main.limit)
         self.main, self.started = main, main.started
-        self.called_off = False
+        self.called_off, self._extended_to = False, -1.0
+
+    def extend(self, seconds: float) -> None:
+        """Into the main clock's grace."""
+        self.called_off, self._extended_to = False, self.elapsed + seconds
 
     def reserve(self, seconds: float) -> None:
         self.main.reserve(seconds)
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.called_off else max(self.main.remaining - self.reserved, 0.0)
+        left = max(self.main.remaining, self._extended_to - self.elapsed) - self.reserved
+        return 0.0 if self.called_off else max(left, 0.0)
 
     @property
     def overdue(self) -> bool:

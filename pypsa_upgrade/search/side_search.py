@@ -6,6 +6,7 @@ waits to be asked. Only when time is up does it take whatever has been reached. 
 as kernels and solvers release the interpreter.
 """
 
+import math
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,7 @@ from pypsa_upgrade.search.schedule import Schedule
 from pypsa_upgrade.search.state import Method, Search
 
 GAIN = 2e-3  # of the cost; a turn that saves less lets the other heuristics try
+FIRST_PLAN = 1.0  # seconds after the limit, if it came before the first turn
 ALONE = 0.3  # on one core, the share of the time that is kept for it
 
 
@@ -63,6 +65,9 @@ class SideSearch:
             if out_of_time and may_run_ahead and not main.progress.settled:
                 self._run_to_end()
         if out_of_time and not main.progress.settled:
+            if may_run_ahead and not self._results and main.progress.objective == math.inf:
+                self.clock.extend(FIRST_PLAN)
+                self._take_turn()
             self._hand_over(self.side.progress.incumbent, self.side.check.watched)
 
     def _await(self, turns: int) -> None:

@@ -88,6 +88,7 @@ def test_warnings_are_given_once_and_errors_name_the_candidate(caplog):
     rows = {"component": "Generator", "name": "grid", "option": "less", "cost": 1, "p_set": 1.0}
     n.upgrade.check(periods={2030: None, 2040: None})
     assert caplog.text.count("No full voltage band") == 1
+    n.generators["committable"] = True
     n.upgrade.add_candidates(pd.DataFrame(rows, ["shed"]))
     with pytest.raises(UpgradeError, match=r"Period 2030: .* row 'shed'"):
         n.upgrade.optimize(periods={2030: None, 2040: None}, dispatch="free")
