@@ -148,8 +148,10 @@ class Periods(Horizon):
         variants = grid.variants
         due = variants.options[self.year[variants.candidate[variants.options]] <= year]
         if len(variants.options) and len(self.periods) > 1:
-            pairs = np.stack([variants.branch[due], variants.candidate[due] // len(self.periods)])
-            _, first, same = np.unique(pairs, True, True, axis=1)
+            candidate = variants.candidate[due] // len(self.periods)
+            # An early offer may have reached the end of its lifetime.
+            keys = np.stack([variants.branch[due], candidate, variants.active[due]])
+            _, first, same = np.unique(keys, True, True, axis=1)
             original = variants.branch.copy()
             original[due] = due[first][same.ravel()]
             variants = replace(variants, original=original)

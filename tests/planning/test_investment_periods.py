@@ -1,6 +1,7 @@
 """PyPSA's own periods, and free dispatch over periods in both toolboxes."""
 
 import copy
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from pypsa_upgrade import UpgradeError
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.polar.batches import Batches
+from pypsa_upgrade.search.strategy import bounds_only
 from pypsa_upgrade.toolboxes import toolbox_for
 
 YEARS = [2030, 2040, 2050]
@@ -180,12 +182,14 @@ def test_given_periods_count_operation_at_their_discount(toolbox):
         assert network.sgen.p_mw[0] == plan.dispatch["sgen", "p_mw"].iloc[0, 0]
 
 
-def test_a_new_line_lives_from_the_year_in_which_it_is_built():
+@pytest.mark.parametrize("heuristics", [nullcontext, bounds_only])
+def test_a_new_line_lives_from_the_year_in_which_it_is_built(heuristics):
     n = with_periods(pypsa_chain((1.0,), r=0.5, x=0.5), [8, 12, 12])
     data = {"bus0": "b0", "bus1": "b1", "r": 0.5, "x": 0.5, "s_nom": 10}
     rows = [("Line", "new", cost, data | {"lifetime": cost}) for cost in (5, 15, 40)]
     n.upgrade.add_candidates(table(*rows), replace=True)
-    plan = n.upgrade.optimize(discount_rate=0.02)
+    with heuristics():
+        plan = n.upgrade.optimize(discount_rate=0.02)
     assert (plan.status, plan.cost, plan.upgrades.period.item()) == ("optimal", 15, 2040)
     for year in YEARS:
         n.upgrade.apply(plan, period=year)
