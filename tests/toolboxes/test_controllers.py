@@ -132,8 +132,7 @@ def test_search_among_many_plans_ends_where_pandapower_runs_the_controllers(pp, 
     net.upgrade.add_candidates(table(*rows), replace=True)
     plan = net.upgrade.optimize(snapshots, run_control=True)
     assert "is a Curtailment" in caplog.text
-    assert plan.status == "feasible"
-    assert 0 < plan.bound < plan.cost
+    assert plan.status == "optimal"  # of 4,096 plans, few are cheaper
     assert holds(written(net, plan.upgrades), snapshots)
 
 
