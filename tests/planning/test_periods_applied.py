@@ -90,5 +90,5 @@ def test_warnings_are_given_once_and_errors_name_the_candidate(caplog):
     assert caplog.text.count("No full voltage band") == 1
     n.generators["committable"] = True
     n.upgrade.add_candidates(pd.DataFrame(rows, ["shed"]))
-    with pytest.raises(UpgradeError, match=r"Period 2030: .* row 'shed'"):
+    with pytest.raises(UpgradeError, match=r"row 'shed'.* committable"):
         n.upgrade.optimize(periods={2030: None, 2040: None}, dispatch="free")
