@@ -5,7 +5,7 @@ import functools
 import time
 
 import pytest
-from grids import random_study
+from grids import chain, random_study
 from judges import assert_holds, cheapest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -78,6 +78,16 @@ def test_blas_gets_one_thread_and_then_its_own_number_back(pp):
         before = threads()
         planned_by(solved_mesh(1)[0], lambda search: seen.append(threads()))
         assert (seen, threads()) == ([{1}], before)
+
+
+def test_heuristics_go_on_where_no_case_has_failed():
+    """Rules alone call for an upgrade, on a mesh of many sites."""
+    n = chain("pypsa", (0.01,) * 17)
+    n.add("Line", "ring", bus0="b0", bus1="b17", r=1, x=1, s_nom=10)
+    n.upgrade.add_at_least(2, n.upgrade.candidates.index)
+    with strategy.overridden(bounds=()):
+        plan = n.upgrade.optimize(time_limit=3)
+    assert len(plan.upgrades) == 2
 
 
 def test_first_plan_is_lean(pp):

@@ -32,7 +32,7 @@ def run(search: Search) -> None:
 
 def applies(search: Search) -> bool:
     """The local solver's model has no control loop. In a tree, slopes tell as much as a dive."""
-    if any(grid.controls for grid in search.study.grids):
+    if not search.check.watched or any(grid.controls for grid in search.study.grids):
         return False
     return has_free_dispatch(search) or (is_meshed(search) and not has_few_sites(search))
 
