@@ -47,7 +47,7 @@ class _Attempts:
         search, before = self.search, self.search.progress.cutoff
         self.count, self.idle = self.count + 1, self.idle + 1
         if (plan := self._rounded_up() if self.count == 1 else self._whole()) is not None:
-            self.around = search.kept(LocalSearch).mended(plan)
+            search.kept(LocalSearch).mend(plan)
         if search.progress.objective < before:
             self.idle = 0
 
@@ -75,7 +75,11 @@ class _Attempts:
     def _whole(self) -> Bools | None:
         problem, frozen = self.search.problem, self._frozen()
         point = _trunk_then_feeders(frozen, problem, self.search.solvers.radial) if frozen else None
-        return None if point is None else rounded(point[problem.build], problem.study.site)
+        if point is None:
+            return None
+        # A mended plan may have a dear trunk, and flows frozen there would keep it.
+        self.around = rounded(point[problem.build], problem.study.site)
+        return self.around
 
 
 def _applies(search: Search) -> bool:

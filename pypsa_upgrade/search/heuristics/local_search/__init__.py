@@ -67,12 +67,11 @@ class LocalSearch:
             strongest = self.descent.descend(self.descent.strongest(start), QUICK)
             self.here = min(self.here, self.settled(strongest))
 
-    def mended(self, built: Bools) -> Bools:
+    def mend(self, built: Bools) -> None:
         """For the plan of another heuristic. It goes on from there if that is better."""
         found = self.settled(self.descent.descend(self.options.choice(built), QUICK))
         if not found.strain and (self.here is None or found < self.here):
             self.here = found
-        return self.options.built(found.choice)
 
     def polish(self) -> None:
         """A long look at the copper of the plan that it stands at."""
