@@ -4,13 +4,26 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from pypsa_upgrade import jit
 
 
 class OutOfTime(Exception):
     """Ends a step that cannot stop by itself. Whoever set the step going catches it."""
+
+
+@contextmanager
+def meanwhile(work: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Runs the work in a thread. Its event is set when the block ends, and it must then return."""
+    over = threading.Event()
+    thread = threading.Thread(target=work, args=(over,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
 
 
 class Clock:
@@ -62,22 +75,15 @@ class Clock:
         finally:
             self.reserved -= held
 
-    @contextmanager
-    def alarm(self, ring: Callable[[], None]) -> Iterator[None]:
+    def alarm(self, ring: Callable[[], None]) -> AbstractContextManager[None]:
         """For a kernel, which cannot look at the clock: another thread rings once time is up."""
 
-        def watch() -> None:
+        def watch(over: threading.Event) -> None:
             while not over.wait(0.05):
                 if self.expired:
                     ring()
 
-        over, thread = threading.Event(), threading.Thread(target=watch, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            over.set()
-            thread.join()
+        return meanwhile(watch)
 
     def use_grace(self) -> None:
         """From now on, time ends shortly before it is overdue."""

@@ -4,10 +4,13 @@ import logging
 import multiprocessing
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 
 from tqdm import tqdm
+
+from pypsa_upgrade.clock import meanwhile
 
 logger = logging.getLogger(__name__)
 
@@ -41,18 +44,9 @@ class Stall:
             )
 
 
-@contextmanager
-def reporting(state: Line) -> Iterator[None]:
+def reporting(state: Line) -> AbstractContextManager[None]:
     """From a thread, as one step of the search may take minutes."""
-    over = threading.Event()
-    report = _show if _is_watched() else _log
-    thread = threading.Thread(target=report, args=(state, over), daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        over.set()
-        thread.join()
+    return meanwhile(partial(_show if _is_watched() else _log, state))
 
 
 def _is_watched() -> bool:
