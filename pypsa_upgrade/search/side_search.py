@@ -21,7 +21,7 @@ from pypsa_upgrade.search.schedule import Schedule
 from pypsa_upgrade.search.state import Method, Search
 
 GAIN = 2e-3  # of the cost; a turn that saves less lets the other heuristics try
-FIRST_PLAN = 1.0  # seconds after the limit, if it came before the first turn
+FIRST_PLAN = 1.0  # seconds after a limit that came before the first turn; at most as long again
 ALONE = 0.3  # on one core, the share of the time that is kept for it
 
 
@@ -66,7 +66,7 @@ class SideSearch:
                 self._run_to_end()
         if out_of_time and not main.progress.settled:
             if may_run_ahead and not self._results and main.progress.objective == math.inf:
-                self.clock.extend(FIRST_PLAN)
+                self.clock.extend(min(FIRST_PLAN, main.clock.limit))
                 self._take_turn()
             self._hand_over(self.side.progress.incumbent, self.side.check.watched)
 
