@@ -124,7 +124,7 @@ class Batch:
         at = (self._starts[recourses[:, 0]] - first)[of_case] + np.arange(len(of_case))
         cases = np.column_stack([self._positions[at], recourses[of_case]])
         kept = 1 if others is None else len(cases)
-        results, voltages = np.empty((len(cases), 4)), np.empty((kept, self.grid.n_nodes), complex)
+        results, voltages = np.empty((len(cases), 5)), np.empty((kept, self.grid.n_nodes), complex)
         states = np.empty((kept, len(self.model.controllers.actuators), 3))
         solve_cases(self.model, built, cases, self.flow, results, voltages, states)
         return Outcome(built, recourses, first, cases, results, voltages, states)

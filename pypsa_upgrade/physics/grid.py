@@ -20,6 +20,7 @@ NO_SLACK = np.iinfo(np.int64).max
 DEFAULT_BAND = (0.9, 1.1)
 # Star points and open line ends have no band of their own, but every proof needs one.
 INTERNAL_BAND = (0.25, 2.0)
+EQUIVALENT, THREE_WINDINGS = "xward", "trafo3w"
 
 
 class Element(NamedTuple):
@@ -151,6 +152,21 @@ class Grid:
         """Internal buses are named after their branch."""
         branches = set(self.branches)
         return np.array([bus not in branches for bus in self.buses], bool)
+
+    @cached_property
+    def is_lossy(self) -> Bools:
+        """Per branch. What an equivalent's inner impedance takes is demand.
+
+        A stiff switch loses nothing, but with large rounding errors.
+        """
+        counted = np.array([branch.component != EQUIVALENT for branch in self.branches], bool)
+        return counted & ~self.switchgear.stiff if self.switchgear else counted
+
+    @cached_property
+    def is_star(self) -> Bools:
+        """Per node: the star point of three windings, whose shunt stands for their iron losses."""
+        stars = self.node_of[[bus.component == THREE_WINDINGS for bus in self.buses]]
+        return np.isin(np.arange(self.n_nodes), stars)
 
     def is_branch(self, element: Element) -> Bools:
         """A three-winding transformer is three branches."""

@@ -7,14 +7,18 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.physics.blocks import UNSOLVED, UNSUPPLIED, Batch, Blocks, Outcome
 from pypsa_upgrade.physics.compiled import effects
+from pypsa_upgrade.physics.compiled.cases import LOST
 from pypsa_upgrade.physics.compiled.controllers import laws_of
 from pypsa_upgrade.physics.compiled.network import STRUCK, WHOLE
 from pypsa_upgrade.physics.compiled.supply import NONE
 from pypsa_upgrade.physics.control.inverters import Inverters
 from pypsa_upgrade.physics.limits import SUPPLY, TOLERANCE
+from pypsa_upgrade.physics.losses import branch_losses
 from pypsa_upgrade.physics.options import Options
 from pypsa_upgrade.physics.sensitivity import WEIGHT, estimate
 from pypsa_upgrade.physics.study import Cases, Study
+
+NO_ROOM = np.zeros((0, 0))
 
 
 class Rows(NamedTuple):
@@ -90,6 +94,18 @@ class Linearising:
         rows = [part.rows for part in parts if part.rows is not None]
         whole = Rows.joined(rows) if len(rows) == len(parts) else None
         return Linearisation(sum(p.strain for p in parts), whole, sum(p.work for p in parts))
+
+    def losses(self, built: Bools, price: Floats) -> tuple[float, Floats]:
+        """What they cost in intact cases at these prices by snapshot, and what each option adds.
+
+        The cost is NaN without a solution. Only the kernels estimate the options.
+        """
+        cost, added = 0.0, np.zeros(len(self.options.site))
+        for own_cost, own in (batch.losses(built, price) for batch in self._batches):
+            cost, added = cost + own_cost, added + own
+        for _, circuit, rows, voltage in self.study.flows(built, self._rest):
+            cost += price[circuit.grid.snapshots[rows]] @ branch_losses(circuit, rows, voltage)
+        return cost, added
 
     def _by_circuit(self, built: Bools) -> Linearisation:
         """Where the kernels do not apply. It is some thirty times slower, and keeps each tie."""
@@ -168,7 +184,16 @@ class _Batch:
         work += len(found.case) * (nodes + len(self.options.site)) / 20
         return Linearisation(strain, rows, work)
 
-    def _effects(self, outcome: Outcome, kept: Bools) -> effects.Rows:
+    def losses(self, plan: Bools, price: Floats) -> tuple[float, Floats]:
+        outcome = self.batch.solve(plan, np.full(1, NONE))
+        price = price[self.batch.grid.snapshots[self.batch.rows[outcome.cases[:, 0]]]]
+        cost = float(price @ outcome.results[:, LOST])
+        added = np.zeros((len(price), len(self.options.site)))
+        if not np.isnan(cost):
+            self._effects(outcome, np.ones(len(price), bool), added)
+        return cost, price @ added
+
+    def _effects(self, outcome: Outcome, kept: Bools, losses: Floats = NO_ROOM) -> effects.Rows:
         gates, batch = self.changes.gates, self.batch
         gates[:, 3] = outcome.built.candidates[self.options.candidate[gates[:, 0]]]
         solved = outcome.cases[kept], batch.flow, outcome.voltages[kept], outcome.states[kept]
@@ -179,7 +204,8 @@ class _Batch:
                 np.empty(count),
                 *(np.empty(entries, kind) for kind in (int, int, float)),
             )
-            used = effects.linearise(batch.model, outcome.built, *solved, self.changes, rows)
+            given = batch.model, outcome.built, *solved, self.changes
+            used = effects.linearise(*given, rows, losses)
             if used[0] <= count and used[1] < entries:
                 sizes = (used[0],) * 2 + (used[1],) * 3
                 return effects.Rows(*(part[:size] for part, size in zip(rows, sizes, strict=True)))

@@ -11,8 +11,8 @@ from pypsa_upgrade.candidates.rules import Rule
 from pypsa_upgrade.physics import limits
 from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.loops import Loops
+from pypsa_upgrade.physics.losses import branch_losses
 from pypsa_upgrade.physics.study import INTACT, Breach, Study, breaches_in
-from pypsa_upgrade.planning.losses import branch_losses
 from pypsa_upgrade.planning.switched_pairs import switched_pairs
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.problem.radiality import forbidden_loops

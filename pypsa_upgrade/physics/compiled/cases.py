@@ -9,7 +9,7 @@ from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.jit import kernel, subroutine
 from pypsa_upgrade.physics.compiled import controllers as control
 from pypsa_upgrade.physics.compiled.controllers import DISCRETE_TAP, VALUE, Controllers
-from pypsa_upgrade.physics.compiled.limits import Limits, excess_of, two_port
+from pypsa_upgrade.physics.compiled.limits import Limits, excess_of, taken, two_port
 from pypsa_upgrade.physics.compiled.network import (
     DEAD,
     LOAD,
@@ -28,7 +28,7 @@ from pypsa_upgrade.physics.compiled.supply import HOPELESS, trace
 from pypsa_upgrade.physics.control.loop import BAND_ON_THE_WAY, MOST_STEPS
 
 ROW, OUTAGE, TIE, VARIANT = range(4)  # of a case; the variant replaces the plan's, or is -1
-EXCESS, STRAIN, LIMIT, STEPS = range(4)  # of its result
+EXCESS, STRAIN, LIMIT, STEPS, LOST = range(5)  # of its result
 LOWEST, HIGHEST = BAND_ON_THE_WAY
 
 
@@ -60,7 +60,7 @@ def solve_cases(
     voltages: Complexes,
     states: Floats,
 ) -> None:
-    """A result has the worst excess and its limit, and the sum of the weighted excesses.
+    """A result has the worst excess and its limit, the summed weighted excesses, and the losses.
 
     The excess is infinite where a load has no supply, and the strain then counts such nodes. It is
     NaN without a solution or where a controller finds no rest. Voltages and the controllers'
@@ -72,6 +72,7 @@ def solve_cases(
         row, result, state = cases[at, ROW], results[at], states[at % len(states)]
         lost = set_up(model, built, cases[at], flow)
         result[EXCESS], result[STRAIN], result[LIMIT], result[STEPS] = math.inf, lost, -1, 0
+        result[LOST] = math.nan
         if lost:
             continue
         control.reset(controllers, row, flow, state)
@@ -186,7 +187,14 @@ def _within_band(flow: Flow) -> bool:
 @subroutine
 def _read(model: Model, row: int, flow: Flow, result: Floats) -> None:
     limits, v = model.limits, flow.voltage
-    result[EXCESS], result[STRAIN] = -math.inf, 0
+    result[EXCESS], result[STRAIN], result[LOST] = -math.inf, 0, 0
+    for branch in range(len(flow.closed)):
+        if model.topology.is_lossy[branch]:
+            ends = model.topology.ends[branch]
+            result[LOST] += taken(two_port(flow, branch), v[ends[0]], v[ends[1]])
+    for node in range(len(v)):
+        if model.topology.is_star[node]:
+            result[LOST] += flow.demand[node, 2].real * magnitude(v[node]) ** 2
     for at in range(len(limits.table)):
         limit = limits.table[at]
         excess = excess_of(limits, at, row, model.branches, flow, v[limit.node], v[limit.other])

@@ -28,6 +28,7 @@ from pypsa_upgrade.physics.compiled.limits import (
     VOLTAGE,
     branch_excess,
     excess_of,
+    taken,
     two_port,
 )
 from pypsa_upgrade.physics.compiled.network import DEAD, Flow
@@ -39,6 +40,7 @@ NEGLIGIBLE = 3e-4  # likewise; a site with no larger effect on a limit is left o
 FAR = 0.05  # so is one whose effect is below this share of a branch's distance from its rating
 FORBIDDING = 10.0  # the effect of an option that would cut off a part of the grid
 NUDGE = 1e-8  # p.u., for derivatives
+LOSSES = -1  # in place of a limit
 
 
 class Changes(NamedTuple):
@@ -70,8 +72,12 @@ def linearise(
     states: Floats,
     options: Changes,
     rows: Rows,
+    losses: Floats,
 ) -> tuple[int, int]:
-    """Fills `rows` as far as they have room; the number of rows and of entries that it takes."""
+    """Fills `rows` as far as they have room; the number of rows and of entries that it takes.
+
+    If `losses` has room, [case, option], it gets the effects on those instead.
+    """
     table, pattern, count, entries = model.limits.table, model.pattern, 0, 0
     inverse = np.empty((len(flow.factors), 2), np.complex128)
     changes = np.empty((len(model.branches.branch), 8), np.complex128)
@@ -89,6 +95,9 @@ def linearise(
         for i in range(len(options.variants)):
             if options.variants[i, 1] == options.variants[i, 2]:
                 _change(model, built, flow, state, inverse, options.variants[i, 1], changes)
+        if len(losses):
+            _effects(model, built, row, flow, options, changes, LOSSES + 0 * at, 0.0, losses[at])
+            continue
         for i in range(len(table)):
             own, other = flow.voltage[table[i].node], flow.voltage[table[i].other]
             excess[i] = excess_of(model.limits, i, row, model.branches, flow, own, other)
@@ -219,6 +228,13 @@ def _matters(model: Model, flow: Flow, excess: Floats, at: int) -> bool:
 
 
 @subroutine
+def _loss_slopes(y: TwoPort, start: complex, end: complex) -> tuple[complex, complex]:
+    """Of a branch's losses, by the real and imaginary parts of each end's voltage."""
+    across = y[1] + y[2].conjugate()
+    return 2 * y[0].real * start + across * end, 2 * y[3].real * end + across.conjugate() * start
+
+
+@subroutine
 def _effects(
     model: Model,
     built: Built,
@@ -235,7 +251,12 @@ def _effects(
     limit, price, constant = limits.table[at], flow.step, now
     for node in range(len(price)):
         price[node] = 0
-    for i in range(2 if limit.kind == VOLTAGE else 4):
+    for branch in range(len(flow.closed) if at == LOSSES else 0):
+        if model.topology.is_lossy[branch]:
+            a, b = model.topology.ends[branch, 0], model.topology.ends[branch, 1]
+            slopes = _loss_slopes(two_port(flow, branch), v[a], v[b])
+            price[a], price[b] = price[a] - slopes[0], price[b] - slopes[1]
+    for i in range(0 if at == LOSSES else 2 if limit.kind == VOLTAGE else 4):
         unit = 1j if i % 2 else 1 + 0j
         here, there = (
             v[limit.node] + NUDGE * unit * (i < 2),
@@ -253,8 +274,14 @@ def _effects(
         branch, change = branches.branch[variant], changes[variant]
         a, b = model.topology.ends[branch, 0], model.topology.ends[branch, 1]
         size = (price[a] * change[0] + price[b] * change[1]).real
-        if branch == limit.branch and not math.isnan(size):
-            y, bound = (change[4], change[5], change[6], change[7]), limits.bound[0, at]
+        y, old = (change[4], change[5], change[6], change[7]), two_port(flow, branch)
+        if at == LOSSES and model.topology.is_lossy[branch]:  # its own losses are known exactly
+            slopes = _loss_slopes(old, v[a], v[b])
+            size -= (slopes[0].conjugate() * (change[2] - v[a])).real
+            size -= (slopes[1].conjugate() * (change[3] - v[b])).real
+            size += taken(y, change[2], change[3]) - taken(old, v[a], v[b])
+        elif at != LOSSES and branch == limit.branch and not math.isnan(size):
+            bound = limits.bound[0, at]
             if len(limits.bound) > 1:
                 bound = limits.bound[row, at]
             struck, start, end = flow.struck[branch], change[2], change[3]

@@ -67,6 +67,13 @@ def two_port(flow: Flow, branch: int) -> TwoPort:
 
 
 @subroutine
+def taken(y: TwoPort, start: complex, end: complex) -> float:
+    """The active power that flows into a branch at both ends together."""
+    first, second = y[0] * start + y[1] * end, y[2] * start + y[3] * end
+    return (start * first.conjugate() + end * second.conjugate()).real
+
+
+@subroutine
 def branch_excess(
     branches: Branches,
     kind: int,

@@ -33,6 +33,8 @@ class Topology(NamedTuple):
     needs_supply: Bools
     active: Bools  # [(WHOLE, STRUCK), variant]
     tie: Bools  # per variant
+    is_lossy: Bools
+    is_star: Bools
 
     @staticmethod
     def of(grid: Grid, struck: Grid) -> "Topology":
@@ -48,6 +50,8 @@ class Topology(NamedTuple):
             np.isin(nodes, grid.node_of[grid.needs_supply]),
             np.stack([grid.variants.active, struck.variants.active]),
             plain(grid.variants.tie, bool),
+            grid.is_lossy,
+            grid.is_star,
         )
 
 
