@@ -199,6 +199,7 @@ class UpgradeAccessor(OfferMethods):
         checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
+        loss_price: float = 0,
         snapshot_weightings: Any = None,
         chronological: bool = False,
         extra_functionality: Hook | None = None,
@@ -268,6 +269,7 @@ class UpgradeAccessor(OfferMethods):
         checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
+        loss_price: float = 0,
         snapshot_weightings: Any = None,
         chronological: bool = False,
         extra_functionality: Hook | None = None,
@@ -329,6 +331,7 @@ class UpgradeAccessor(OfferMethods):
         checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
+        loss_price: float = 0,
         snapshot_weightings: Any = None,
         chronological: bool = False,
     ) -> linopy.Model:

@@ -62,6 +62,12 @@ def _unit(name: str, value: Any) -> None:
         raise UpgradeError(f"{name} must be a short text, such as 'kEUR', not {value!r:.40}")
 
 
+def _price(name: str, value: Any) -> None:
+    amount(name, value)
+    if isinstance(value, bool) or value == float("inf"):
+        raise UpgradeError(f"{name} must be a finite price, not {value!r}")
+
+
 def _rate(name: str, value: Any) -> None:
     amount(name, value)
     if value > 1:
@@ -159,8 +165,16 @@ class Scope(Requirements):
         _rate,
         flag={"type": float, "metavar": "RATE"},
     )
+    loss_price: float = argument(
+        0,
+        "The price of each MWh that is lost in the branches of the intact grid.",
+        _price,
+        flag={"type": float, "metavar": "PRICE"},
+    )
     snapshot_weightings: Any = argument(
-        None, "pandapower under free dispatch: hours a snapshot; 1 by default."
+        None,
+        "pandapower: the hours that each snapshot stands for, 1 by default. PyPSA has its own.",
+        flag={"type": float, "nargs": "+", "metavar": "HOURS"},
     )
     chronological: bool = argument(
         False,
@@ -178,8 +192,6 @@ class Scope(Requirements):
                 "checks cannot be combined with dispatch='free': a check that fails with one "
                 "dispatch does not say whether the upgrades pass with another"
             )
-        if self.snapshot_weightings is not None and not self.free:
-            raise UpgradeError("snapshot_weightings price operation, so they need dispatch='free'")
 
 
 @dataclass(eq=False)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pypsa_upgrade.plan.data import cost_series
 from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.problem.losses import LOSSES
 from pypsa_upgrade.search.progress import Progress
 
 OWN_VARIABLES = "Upgrade-"
@@ -15,16 +16,17 @@ def costs_of(planning: Planning, progress: Progress) -> pd.Series:
     """Over periods, each is a present value."""
     if (best := progress.incumbent) is None:
         return cost_series(np.nan, np.nan, np.nan)
-    investment, capacities = float(planning.study.cost @ best.built), 0.0
+    investment, capacities, losses = float(planning.study.cost @ best.built), 0.0, 0.0
     for name, variable in planning.model.variables.items():
         columns = np.setdiff1d(variable.labels, [-1, *planning.build])
         if name.startswith(OWN_VARIABLES):
             investment += progress.program.cost[columns] @ best.solution[columns]
+        elif name == LOSSES:
+            losses += progress.program.cost[columns] @ best.solution[columns]
         elif name.endswith(CAPACITIES):
             capacities += progress.program.cost[columns] @ best.solution[columns]
-    losses = 0.0  # they have no price
     rest = progress.objective - investment - capacities - losses
     if planning.scope.free:
         return cost_series(investment, losses, rest, capacities=capacities)
-    is_rounding = abs(rest) <= 1e-9 * abs(investment)
+    is_rounding = abs(rest) <= 1e-9 * (abs(investment) + abs(losses))
     return cost_series(investment, losses, 0.0, other=0.0 if is_rounding else rest)  # a hook's

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pypsa_upgrade.arrays import Bools, Ints
+from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.candidates.rules import as_list
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.physics.grid import Grid
@@ -79,6 +79,15 @@ class Horizon:
         grid, scope = self._loosest(self.study.grids[0]), self.scope
         weightings, chronological = scope.snapshot_weightings, scope.chronological
         return toolbox.dispatch(grid, scope.snapshots, weightings, candidates, chronological)
+
+    def loss_prices(self, toolbox: Toolbox) -> Floats:
+        """Of a MW that is lost in each snapshot."""
+        if not self.scope.loss_price and self.scope.snapshot_weightings is None:
+            return np.zeros(len(self.snapshots))
+        return self.scope.loss_price * self._hours(toolbox)
+
+    def _hours(self, toolbox: Toolbox) -> Floats:
+        return toolbox.hours(self.scope.snapshots, self.scope.snapshot_weightings)
 
     def _loosest(self, grid: Grid) -> Grid:
         """A bound that the dispatch takes from the grid must hold during outages too."""
@@ -163,6 +172,9 @@ class Periods(Horizon):
         return toolbox.dispatch_over(
             self.periods, grids, weightings, self.discount, candidates, self.scope.chronological
         )
+
+    def _hours(self, toolbox: Toolbox) -> Floats:
+        return toolbox.hours_over(self.periods, self.scope.snapshot_weightings, self.discount)
 
     def stages(self) -> Iterator[Stage]:
         for year in self.periods:

@@ -10,6 +10,7 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Situation
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.horizon import Horizon
+from pypsa_upgrade.problem.losses import Losses
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.solvers import linopy_bridge
@@ -31,6 +32,7 @@ class Planning:
         self.model = self.dispatch.model if self.dispatch else linopy.Model()
         build = define_upgrades(self.model, candidates, stored.rules, horizon.discount)
         define_site_cost(self.model, build, toolbox, candidates, stored.rules, horizon.discount)
+        self.losses = Losses.defined(self.model, self.study, horizon.loss_prices(toolbox))
         if self.dispatch:
             self.dispatch.tie_to(build)
         self.build = build[:, ::-1].ravel()  # in the order of the offers
@@ -39,7 +41,7 @@ class Planning:
     def add_qcqp(self, every_snapshot: bool, clock: Clock | None = None) -> None:
         """Outages, and snapshots left out here, join when a plan fails in them."""
         cases = self.study.cases(outages=False)
-        if not (every_snapshot or self.scope.free):
+        if not (every_snapshot or self.scope.free or self.losses):
             worst = self.study.breaches(self.study.nothing, cases)
             cases = {worst[0].situation: [worst[0].row]} if worst else {Situation(0, INTACT): [0]}
         self.qcqp = Qcqp(self.model, self.problem(), cases, clock or Clock())
@@ -47,4 +49,4 @@ class Planning:
     def problem(self) -> Problem:
         program = linopy_bridge.program_of(self.model)
         program.constant = self.dispatch.constant if self.dispatch else 0.0
-        return Problem(self.study, program, self.build, self.dispatch)
+        return Problem(self.study, program, self.build, self.dispatch, self.losses)

@@ -25,6 +25,8 @@ class Batches:
         if problem.dispatch is not None:
             found = positions_along(problem.dispatch.model, "snapshot", problem.study.snapshots)
             self.snapshot[: len(found)] = found[: program.width]
+        if problem.losses:
+            self.snapshot[problem.losses.columns] = np.arange(len(problem.study.snapshots))
         for terms in (block.terms for block in program.blocks if block.name == SQUARES):
             square = terms.second == LINEAR
             self.snapshot[terms.first[square]] = self.snapshot[terms.first[~square]]

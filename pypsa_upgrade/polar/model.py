@@ -49,6 +49,8 @@ class Polar:
                 1e-3 / max(np.abs(self.program.cost).max(initial=0), 1e-30) / self.base
             )
         self._define_squared_costs()
+        if problem.losses:
+            self._sizes.append((problem.losses.columns, 1.0))
         for situation, rows in sorted(cases.items(), key=lambda case: case[0].outage):
             blend = Blend(problem, situation, only)
             for row, flat in zip(rows, blend.flat_voltages(np.array(rows, int)), strict=True):
@@ -122,6 +124,7 @@ class Polar:
                 row=row,
                 square=Terms.of(v, times=v),
                 drawn=Terms.of(drawn, [1, 1j]) + self._reactive_excess(nodes),
+                lost=lambda: self._lost(blend, v, t),
                 intact_square=Terms.of(intact, times=intact) if shares_dispatch else None,
                 closed=blend.closed_branches,
                 columns=lambda name, at, low, high, whole: program.add_columns(low, high, whole),
@@ -129,6 +132,15 @@ class Polar:
                 leeway=self._leeway if self.elastic else None,
             )
         )
+
+    def _lost(self, blend: Blend, v: Ints, t: Ints) -> Terms:
+        total = self.program.add_columns(np.zeros(1), 0.0)
+        self._sizes.append((total, self.base))
+        drawn = np.where(blend.nodes.grid.is_lossy[blend.branch, None], [total[0], -1], -1)
+        for end in (0, 1):
+            near, far = blend.ends[:, end], blend.ends[:, 1 - end]
+            self._define_power(blend, end, drawn, [blend.share, v[near], v[far], t[near], t[far]])
+        return Terms.of(total)
 
     def _magnitudes(self, nodes: Nodes, low: Floats, high: Floats) -> Ints:
         if not self.elastic:

@@ -16,6 +16,7 @@ class Case(NamedTuple):
     row: int
     square: Terms  # each node's squared voltage
     drawn: Terms  # the complex power that the branches draw at each node
+    lost: Callable[[], Terms]  # the active power that all lossy branches take
     intact_square: Terms | None  # the same snapshot without the outage, under free dispatch
     closed: Callable[[], tuple[Terms, Floats]]  # terms and a constant: 1 for a closed branch
     columns: Callable[[str, Ints, Floats, Floats, bool], Ints]  # name, nodes, bounds, integer

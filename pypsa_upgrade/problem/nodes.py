@@ -213,6 +213,8 @@ class Nodes:
             case.rows("set_point", at, (case.square - case.intact_square)[at], 0.0, 0.0)
         if offsets := self.offsets(row):
             offsets.define(case, self._magnitudes(case), energised, self.optional)
+        if self.problem.losses:
+            self.problem.losses.define(case, grid)
         if self.stranded_load:
             case.rows("supply", np.zeros(1, int), Terms.of(np.full(1, -1)), 1.0, 1.0)
 

@@ -9,6 +9,7 @@ from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.physics.grid import Grid, sum_at
 from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.problem.dispatch import Dispatch
+from pypsa_upgrade.problem.losses import Losses
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
@@ -19,6 +20,7 @@ class Problem:
     program: Program
     build: Ints  # each candidate's binary
     dispatch: Dispatch | None = None
+    losses: Losses | None = None
 
     @cached_property
     def column_bounds(self) -> tuple[Floats, Floats]:

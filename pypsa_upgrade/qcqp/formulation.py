@@ -185,10 +185,14 @@ def constraint_balance(case: Snapshot, intact: dict[int, State]) -> None:
     def closed() -> tuple[Terms, Floats]:
         return net.change_in(net.closed), net.closed[: len(grid.branches)] * 1.0
 
+    def lost() -> Terms:
+        return Terms.of(case.state.flow[None, grid.is_lossy, :, 0])
+
     drawn = Terms.of(case.state.flow.reshape(-1, 2), [1, 1j]).into(grid.ends.ravel(), grid.n_nodes)
     keeps_set_points = net.nodes.in_outage and net.nodes.problem.dispatch is not None
     held = intact[case.row].square if keeps_set_points else None
-    net.nodes.define_balance(Case(case.row, case.state.square, drawn, held, closed, columns, rows))
+    own = Case(case.row, case.state.square, drawn, lost, held, closed, columns, rows)
+    net.nodes.define_balance(own)
 
 
 def _is_plain(case: Snapshot) -> Bools:

@@ -166,7 +166,7 @@ class QcqpSearch:
             study = operated(problem, built, solution, by_powers(problem, built, solution, squares))
             check = FeasibilityCheck(study, check.clock, check.watched)
         if not (breaches := check.breaches(built)):
-            self.progress.offer(Incumbent.of(problem, solution, check))
+            self.progress.offer(Incumbent.of(problem, self.rules.metered(solution), check))
         return breaches
 
     def _reject(self, solution: Floats, breaches: list[Breach], bound: float) -> None:

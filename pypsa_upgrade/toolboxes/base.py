@@ -249,6 +249,15 @@ class Toolbox(ABC):
     ) -> Dispatch:
         """The model of everything that may move under free dispatch."""
 
+    @abstractmethod
+    def hours(self, snapshots: Any, weightings: Any) -> Floats:
+        """That each snapshot's operation is paid for."""
+
+    def hours_over(self, snapshots: dict[int, Any], weightings: Any, discount: pd.Series) -> Floats:
+        """Likewise in all periods, and discounted."""
+        hours = [self.hours(own, weightings) * discount[year] for year, own in snapshots.items()]
+        return np.concatenate(hours)
+
     @property
     def has_periods(self) -> bool:
         """Whether the network brings its own."""

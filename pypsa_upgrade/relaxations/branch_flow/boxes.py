@@ -95,6 +95,11 @@ class Boxes:
             np.maximum.reduceat(np.where(alive, high, -np.inf), starts),
         )
 
+    def least_losses(self) -> Floats:
+        """Of each layout that is alive, [layout, snapshot]."""
+        least = span(self.corridors.lost[:, None], self.low, self.high)[0][:, 0]
+        return least * self.alive[:, None]
+
     def _take(self, at: int, known: Known) -> None:
         for pick, box, w, (flow, square) in (
             (np.maximum, self.low, self.w_low, known.low),

@@ -104,6 +104,9 @@ class Corridors:
         drawn = product(parent, total[:, 0, 0, None] * parent + total[:, 0, 1, None] * child)
         # [layout, (w, P, Q) at the parent, u]
         self.parent = np.stack([product(parent, parent).real, drawn.real, drawn.imag], axis=1)
+        is_lossy = self.grid.is_lossy[variants.branch[self.variant]]
+        counted = (np.bincount(self.layout, is_lossy, len(total)) > 0) & ~self.open
+        self.lost = (self.parent[:, 1] - [0, 1, 0, 0]) * counted[:, None]  # [layout, u]
         self.cross = product(parent, child)
         self.child_end = 1 - flipped.astype(int)  # per member: which end of its branch
         voltage = np.stack([parent[self.layout], child[self.layout]], axis=1)

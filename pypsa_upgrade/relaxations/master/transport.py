@@ -60,6 +60,7 @@ class Transport:
             row=int(boxes.rows[at]),
             square=Terms.of(program.add_columns(floor, np.maximum(floor, ceiling))),
             drawn=(delivered + loss).into(parent, count) - delivered.into(child, count),
+            lost=lambda: (loss * corridors.lost[used].any(axis=1)).into(0 * used, 1),
             intact_square=None,
             closed=lambda: (closed, np.zeros(closed.size)),
             columns=lambda name, at, low, high, whole: program.add_columns(low, high, whole),

@@ -225,6 +225,7 @@ class Hull:
             row=int(self.boxes.rows[self.at]),
             square=self.square,
             drawn=drawn,
+            lost=self._lost,
             intact_square=intact.square if intact else None,
             closed=self._closed_branches,
             columns=lambda name, at, low, high, whole: self.program.add_columns(low, high, whole),
@@ -232,6 +233,10 @@ class Hull:
             magnitudes=(np.sqrt(self.w_low), np.sqrt(np.maximum(self.w_high, self.w_low))),
         )
         self.nodes.define_balance(case)
+
+    def _lost(self) -> Terms:
+        each = self.form(self.corridors.lost)
+        return each.into(np.zeros(each.size, int), 1) + Terms.of(self.deviation[None, :, P])
 
     def _per_branch(self, terms: Terms, members: Ints) -> Terms:
         grid = self.nodes.grid

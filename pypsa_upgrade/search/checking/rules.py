@@ -3,6 +3,7 @@
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
+from pypsa_upgrade.physics.losses import Meter
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.radiality import forbidden_loops, one_open
 from pypsa_upgrade.solvers.base import Request, Solver
@@ -28,6 +29,11 @@ class Rules:
         self.lower, self.upper = rows.lower[pure], rows.upper[pure]
         self.cost = program.cost[problem.build]
         self.only_binaries = bool(pure.all() and not (program.cost * others).any())
+        self._meter, self._known = None, problem.build
+        if problem.losses and problem.dispatch is None:
+            self._meter = Meter(problem.study, problem.losses.cases(problem.study))
+            self._known = np.append(problem.build, problem.losses.columns)
+        self._needs_solver = not pure.all() or np.delete(program.cost, self._known).any()
         self.least = program.lower[problem.build] > 0  # a plan with just what must be built
         self.loops = forbidden_loops(problem.study)
 
@@ -70,11 +76,20 @@ class Rules:
         """The cheapest values of all columns with this plan; None if the rules forbid it."""
         if not self.allow(built):
             return None
-        if self.only_binaries:
-            solution = np.zeros(self.problem.program.width)
-            solution[self.problem.build] = built
+        problem, solution = self.problem, np.zeros(self.problem.program.width)
+        solution[problem.build] = built
+        solution = self.metered(solution)
+        if not self._needs_solver:
             return solution
-        program = self.problem.program.copy()
-        program.fix(self.problem.build, built)
+        program = problem.program.copy()
+        program.fix(self._known, solution[self._known])
         solutions = self.solver.solve(program, Request(gap=0)).solutions
         return solutions[0] if solutions else None
+
+    def metered(self, solution: Floats) -> Floats:
+        """With the losses that the power flow gives its plan, if the dispatch is fixed."""
+        problem, solution = self.problem, solution.copy()
+        if (losses := problem.losses) and self._meter:
+            lost = self._meter.of(problem.built(solution)) / losses.unit  # NaN if it fails anyway
+            solution[losses.columns] = np.fmax(lost, problem.program.lower[losses.columns])
+        return solution

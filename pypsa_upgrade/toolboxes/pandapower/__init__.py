@@ -38,7 +38,7 @@ from pypsa_upgrade.toolboxes.pandapower.dispatch import PandapowerDispatch
 from pypsa_upgrade.toolboxes.pandapower.equipment import PandapowerEquipment
 from pypsa_upgrade.toolboxes.pandapower.hours import Hours, hours_of
 from pypsa_upgrade.toolboxes.pandapower.names import Finder
-from pypsa_upgrade.toolboxes.pandapower.periods import dispatch_over
+from pypsa_upgrade.toolboxes.pandapower.periods import dispatch_over, of_period
 from pypsa_upgrade.toolboxes.pandapower.snapshots import SMOOTH, Snapshots, Without, at_snapshot
 from pypsa_upgrade.toolboxes.reading import read_all
 
@@ -259,6 +259,16 @@ class Pandapower(Toolbox):
         )
         hours = Hours.of([hours_of(weightings, cases.labels)], [1.0], chronological)
         return PandapowerDispatch(units, units.cases(cases), hours)
+
+    def hours(self, snapshots: Any, weightings: Any) -> Floats:
+        return hours_of(weightings, Snapshots(self.network, snapshots).labels)
+
+    def hours_over(self, snapshots: dict[int, Any], weightings: Any, discount: pd.Series) -> Floats:
+        hours = [
+            self.hours(own, of_period(weightings, year, snapshots)) * discount[year]
+            for year, own in snapshots.items()
+        ]
+        return np.concatenate(hours)
 
     def dispatch_over(
         self,

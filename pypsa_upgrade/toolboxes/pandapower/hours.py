@@ -1,4 +1,4 @@
-"""The time that the snapshots of a dispatch stand for."""
+"""The time that the snapshots stand for."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Floats, Ints
-from pypsa_upgrade.errors import UpgradeError
+from pypsa_upgrade.errors import UpgradeError, refuse
 
 
 class Hours(NamedTuple):
@@ -39,6 +39,10 @@ def hours_of(weightings: Any, labels: pd.Index) -> Floats:
         hours = np.asarray(weightings, float)
     except (TypeError, ValueError):
         hours = np.array(np.nan)
-    if hours.shape not in ((), (len(labels),)) or not ((hours >= 0) & (hours < np.inf)).all():
-        raise UpgradeError("snapshot_weightings needs hours of zero or more for every snapshot")
-    return np.broadcast_to(hours, len(labels)).copy()
+    needed = "snapshot_weightings needs hours of zero or more for every snapshot"
+    if hours.shape not in ((), (1,), (len(labels),)):
+        raise UpgradeError(f"{needed}: there are {len(labels)}, and {hours.size} are given")
+    hours = np.broadcast_to(hours, len(labels)).copy()
+    bad = np.flatnonzero(~((hours >= 0) & (hours < np.inf)))
+    refuse(needed, (f"snapshot {labels[at]} has {hours[at]:g}" for at in bad))
+    return hours

@@ -31,7 +31,7 @@ def dispatch_over(
         for key, names in _varied(cases).items()
     }
     hours = [
-        hours_of(_of_period(weightings, year, periods), own.labels) for year, own in cases.items()
+        hours_of(of_period(weightings, year, periods), own.labels) for year, own in cases.items()
     ]
     return PandapowerDispatch(units, joined, Hours.of(hours, discount, chronological))
 
@@ -66,7 +66,7 @@ def _lacking_profiles(
                 yield f"{element} {listed(lacking)} has a profile of p_mw, but not in {year}"
 
 
-def _of_period(weightings: Any, year: int, periods: dict[int, Any]) -> Any:
+def of_period(weightings: Any, year: int, periods: dict[int, Any]) -> Any:
     """The weightings may be given by year, or be the same in each."""
     if isinstance(weightings, Mapping) and weightings.keys() == periods.keys():
         return weightings[year]

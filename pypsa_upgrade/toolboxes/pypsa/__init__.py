@@ -278,6 +278,20 @@ class PyPSA(Toolbox):
         labels = reader.select_snapshots(self.network, snapshots)
         return PyPSADispatch(self.network, labels, [Stage(self.network, grid, labels)], candidates)
 
+    def hours(self, snapshots: Any, weightings: Any) -> Floats:
+        _refuse_weightings(weightings)
+        n = self.network
+        hours = n.snapshot_weightings.objective.loc[reader.select_snapshots(n, snapshots)]
+        if n.has_periods:
+            hours = hours.mul(n.investment_period_weightings.objective, level=0)
+        bad = hours[~(np.isfinite(hours) & (hours >= 0))]
+        refuse("Bad snapshot_weightings", (f"{at} stands for {h} hours" for at, h in bad.items()))
+        return hours.to_numpy(float)
+
+    def hours_over(self, snapshots: dict[int, Any], weightings: Any, discount: pd.Series) -> Floats:
+        """A network with investment periods brings its own discount."""
+        return super().hours_over(snapshots, weightings, discount ** (not self.has_periods))
+
     @property
     def has_periods(self) -> bool:
         return self.network.has_periods
