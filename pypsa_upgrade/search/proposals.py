@@ -4,8 +4,12 @@ from pypsa_upgrade.arrays import Floats
 from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import cases_of, only_diverged
 from pypsa_upgrade.relaxations.master import proposed_taps
+from pypsa_upgrade.relaxations.master.losses import define_floors
 from pypsa_upgrade.search.state import Search
 from pypsa_upgrade.search.traits import is_large
+
+# Snapshots that the master takes on at a time for their losses alone, on trees and on meshes.
+PRICED, PRICED_HULLS = 16, 4
 
 
 def start(search: Search) -> None:
@@ -14,6 +18,8 @@ def start(search: Search) -> None:
         search.check.watch_also(search.study.cases(outages=False))
     elif search.check.holds(nothing := search.study.nothing):
         search.offer(nothing)
+    if losses := search.problem.losses:
+        search.check.watch_also(losses.cases(search.study, PRICED_HULLS))
 
 
 def include_first_cases(search: Search) -> None:
@@ -29,6 +35,10 @@ def include_first_cases(search: Search) -> None:
             master.learn(nothing, breaches)
         if not master.hulls:
             master.include(check.watched)
+        if losses := search.problem.losses:
+            master.include(losses.cases(search.study, 1))
+            master.include(losses.cases(search.study, PRICED_HULLS if master.hulls else PRICED))
+            define_floors(master)
         if (incumbent := search.progress.incumbent) is not None:
             master.sharpen(incumbent.built, master.cases)
 
@@ -42,7 +52,9 @@ def check_and_cut(search: Search, solution: Floats) -> bool:
     if not (breaches := search.check.breaches(built)):
         search.offer(built)
         rated = search.problem.program.value(solution)
-        if rated < progress.objective - 1e-6 * abs(progress.objective):
+        if search.problem.losses and not search.clock.expired:
+            _cut_losses(search, solution)
+        elif rated < progress.objective - 1e-6 * abs(progress.objective):
             search.set_aside(built, {})  # the master underrates it
         return False
     if search.clock.expired:
@@ -57,3 +69,13 @@ def check_and_cut(search: Search, solution: Floats) -> bool:
     else:
         master.exclude(built)
     return True
+
+
+def _cut_losses(search: Search, solution: Floats) -> None:
+    """For a sound plan. Its cost is now known, so the master need not cover it any more."""
+    master, losses, built = search.master, search.problem.losses, search.problem.built(solution)
+    assert losses
+    short = losses.price * (search.rules.metered(solution) - solution)[losses.columns]
+    most = PRICED_HULLS if master.hulls else PRICED
+    master.sharpen(built, losses.cases(search.study, most, by=short))
+    master.exclude(built)

@@ -17,6 +17,7 @@ from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
 CUT = "Upgrade-cut"
+NO_TERMS = Terms.of(np.array([-1]))
 PERCENT = 100  # voltage rows are scaled up, clear of the solvers' tolerances
 CUT_TERMS = 40_000  # layouts times cuts of each kind, at one time
 MOST_CUTS, TRUNK_CUTS = 16, 48  # at one plan; more slow the solver down more than they help
@@ -87,6 +88,35 @@ class Radial:
         if rows:
             terms, bound = rows.in_headrooms(self.limit, self.headroom, PERCENT)
             program.add("Bus-voltage_offset", terms, upper=bound)
+        self.losses = boxes.nodes.problem.losses
+        self._bound_losses(boxes.least_losses()[:, at], self._iron @ boxes.w_low[:, at])
+
+    @property
+    def _iron(self) -> Floats:
+        """The losses at each node, for a unit of its squared voltage."""
+        grid = self.corridors.grid
+        return grid.shunt[self.boxes.rows[self.at]].real * grid.is_star
+
+    @property
+    def _loss_column(self) -> Ints | None:
+        grid, row = self.corridors.grid, self.boxes.rows[self.at]
+        return self.losses.column_of(grid, row) if self.losses else None
+
+    def _bound_losses(self, by_layout: Floats, constant: float, more: Terms = NO_TERMS) -> None:
+        if self.losses and (column := self._loss_column) is not None:
+            least = (Terms.of(self.columns[None], by_layout) + more) * (1 / self.losses.unit)
+            self.program.add(CUT, least - Terms.of(column), upper=-constant / self.losses.unit)
+
+    def _cut_losses(self, slopes: Slopes, voltage: Complexes) -> None:
+        """They change with the states, as any form does, and with each layout's own form."""
+        boxes, layouts, lost = self.boxes, slopes.layouts, self.corridors.lost
+        every, iron = np.arange(len(layouts)), self._iron
+        [effect] = slopes.effects(every, lost[layouts], iron[:, None], summed=True)
+        change = (lost - lost[layouts[self.corridors.corridor]])[:, None]
+        own = span(change, boxes.low[..., [self.at]], boxes.high[..., [self.at]])[0][:, 0, 0]
+        now = (lost[layouts] * slopes.state).sum() + iron @ abs(voltage) ** 2 + effect.constant
+        if np.isfinite(effect.of_layouts).all() and np.isfinite(now):
+            self._bound_losses((effect.of_layouts + own) * boxes.alive, now, effect.of_candidates)
 
     def _define_chain(self, side: int, worst_drop: Floats, wanted: Ints | list[int]) -> Ints:
         """The headroom to a voltage limit gains no more along a corridor than its best drop allows.
@@ -127,6 +157,8 @@ class Radial:
     def cut(self, built: Bools, layouts: Ints, voltage: Complexes, breaches: list[Breach]) -> None:
         """Rows that no sound plan breaks, and that are exact at this solved plan."""
         slopes = Slopes(self.boxes, self.at, built, layouts, voltage)
+        if self._loss_column is not None and len(layouts):
+            self._cut_losses(slopes, voltage)
         most = int(np.clip(CUT_TERMS // len(self.columns), 2, MOST_CUTS))
         distinct = self._distinct(breaches, most)
         broken = [(b.kind, b.element, b.value > b.bound) for b in distinct if b.kind not in SIDES]

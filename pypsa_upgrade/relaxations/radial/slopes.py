@@ -67,14 +67,16 @@ class Slopes:
             Range.exactly(forms[..., :3]) + Range.exactly(forms[..., 3:]) * self.l_slope[corridors]
         )
 
-    def effects(self, own: Ints, forms: Floats, on_nodes: Floats | float = 0.0) -> list[Effect]:
-        """On `form @ u` of each of these corridors.
+    def effects(
+        self, own: Ints, forms: Floats, on_nodes: Floats | float = 0.0, summed: bool = False
+    ) -> list[Effect]:
+        """On `form @ u` of each of these corridors, or on the sum over them.
 
         A form may weigh the squared voltage of other nodes too: `on_nodes`, [node, form].
         """
         corridors = self.boxes.corridors
         parent, child = corridors.ends.T
-        each = np.arange(len(own))
+        each, count = (0 * own, 1) if summed else (np.arange(len(own)), len(own))
         slope, convex = self._slope(forms, own), forms[:, 3] > 0
         # l is convex in the rest, so where more of it hurts its tangent is a lower bound.
         w, p, q, current = self.state[own].T
@@ -83,9 +85,9 @@ class Slopes:
         )
         slope[convex] = Range.exactly(tangent[convex])
         # Adjoint weights on a node's voltage, on its subtree's demand, and on a corridor's drop.
-        on_voltage = Range.exactly(np.zeros((len(self.response.middle), len(own))) + on_nodes)
-        on_demand = Range.exactly(np.zeros((len(self.response.middle), len(own), 2)))
-        on_drop = Range.exactly(np.zeros((len(child), len(own))))
+        on_voltage = Range.exactly(np.zeros((len(self.response.middle), count)) + on_nodes)
+        on_demand = Range.exactly(np.zeros((len(self.response.middle), count, 2)))
+        on_drop = Range.exactly(np.zeros((len(child), count)))
         on_voltage[child[own], each] += slope[:, 0] + (
             slope[:, 1:] * self.response[child[own]]
         ).sum(1)

@@ -20,7 +20,7 @@ def _record(whole: str, **shapes: tuple[int, ...]) -> np.dtype:
 
 
 # `first` and `stop` always delimit a record's own part of the next table.
-CORRIDOR = _record("first stop", closing=(), opening=(), gain=())
+CORRIDOR = _record("first stop", closing=(), opening=(), gain=(), lossy=())
 LAYOUT = _record(
     "family first stop", cost=(), forms=(2, 3, 4), resting=(2, 2)
 )  # by the child's end
@@ -50,6 +50,7 @@ class Forest(NamedTuple):
     modes: np.ndarray
     states: np.ndarray
     link_sizes: Ints  # [snapshot, link]
+    loss_price: Floats  # per snapshot
 
 
 class Tree(NamedTuple):
@@ -66,6 +67,7 @@ class Tree(NamedTuple):
         Floats  # [snapshot, layout, 4]: the ranges of the child's voltage and of its rise upwards
     )
     floor: Floats  # per node: the least cost of its feeding corridor and all behind it
+    lost: Floats  # [snapshot, family]: the least that its losses cost
 
     @staticmethod
     def blank(forest: Forest) -> "Tree":
@@ -80,4 +82,5 @@ class Tree(NamedTuple):
             np.zeros((rows, layouts), bool),
             np.zeros((rows, layouts, 4)),
             np.zeros(nodes),
+            np.zeros((rows, layouts)),
         )

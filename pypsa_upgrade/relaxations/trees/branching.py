@@ -95,7 +95,7 @@ class Branching:
         self._regions += 1
         bound = max(self.program.bound(self.chains.status(region), level, self.budget), inherited)
         undecided = self.chains.undecided(region, self.program.tree.feeder >= 0)
-        if not self.model.rings and bound < np.inf:
+        if not (self.model.rings or self.model.loss_price.any()) and bound < np.inf:
             self.floors = list(self._subtree_floors())
         return Node(bound, next(self._numbers), region, undecided, level)
 

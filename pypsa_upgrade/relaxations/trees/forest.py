@@ -35,6 +35,7 @@ def forest_of(model: TreeModel, on_the_way: bool = False) -> Forest:
         demands.table,
         branches.losses(),
         *demands.tables(),
+        model.loss_price * (not on_the_way),
     )
 
 
@@ -114,6 +115,8 @@ class _Branches:
         _spans(corridors, np.bincount(self.corridor[closed], minlength=len(corridors)))
         corridors["closing"] = [corridor.closing_cost for corridor in self.corridors]
         corridors["opening"] = [corridor.opening_cost for corridor in self.corridors]
+        is_lossy = self.nodes.grid.is_lossy
+        corridors["lossy"] = [any(is_lossy[m.branch] for m in c.members) for c in self.corridors]
         corridors["gain"] = 1
         np.maximum.at(corridors["gain"], self.corridor, abs(self.drawn[..., 1]).max(axis=1))
         layouts, members = (

@@ -28,10 +28,13 @@ SOURCE = -1  # stands for every slack, so that a path between two is a loop
 class TreeModel:
     """Its bounds are on `prices @ built`, which is no more than what the plan's candidates cost.
 
-    Over periods a price is that of building as late as this situation allows.
+    Over periods a price is that of building as late as this situation allows. `with_losses` adds
+    what those of its snapshots cost.
     """
 
-    def __init__(self, problem: Problem, situation: Situation, rows: list[int]) -> None:
+    def __init__(
+        self, problem: Problem, situation: Situation, rows: list[int], with_losses: bool = False
+    ) -> None:
         study, program = problem.study, problem.program
         self.problem, self.situation, self.rows = problem, situation, np.array(rows, int)
         self.with_ties = study.is_undecided(situation)
@@ -42,6 +45,16 @@ class TreeModel:
         self.is_root = self.nodes.slack | self.nodes.maybe_slack
         self.possible = program.upper[problem.build] > 0
         self.prices = _latest_prices(grid, program.cost[problem.build], self.possible)
+        self.loss_price = np.zeros(len(rows))
+        if with_losses and problem.losses:
+            self.loss_price = problem.losses.price[grid.snapshots[self.rows]]
+
+    def cost_of_losses(self) -> Terms:
+        """In the problem's columns."""
+        if (losses := self.problem.losses) is None:
+            return Terms.of(np.array([-1]))
+        columns = losses.columns[self.grid.snapshots[self.rows]]
+        return Terms.of(columns[None], self.loss_price * losses.unit)
 
     @cached_property
     def _at_nodes(self) -> Counter[tuple[int, int]]:

@@ -48,7 +48,9 @@ class TreeProgram:
         """Each row gives the others floors, so the first gets another turn after the last."""
         rows, own = list(range(len(self.model.rows))), self.levels[level]
         if level == 0:
-            return np.array([(row, *fineness) for fineness in (INTERVALS, own) for row in rows])
+            # Losses rest on the voltages, which each sweep narrows to about a tenth.
+            rounds = *[INTERVALS] * (1 + self.model.loss_price.any()), own
+            return np.array([(row, *fineness) for fineness in rounds for row in rows])
         return np.array([(row, *own) for row in rows + [0] * (len(rows) > 1)])
 
     def bound(self, status: Ints, level: int, budget: float) -> float:
@@ -57,7 +59,7 @@ class TreeProgram:
         switching = commit(forest, status, tree)
         if not switching <= budget or switching == np.inf:
             return np.inf
-        tree.alive[:], self.work.counts[[COUNT, FULL]] = True, 0
+        tree.alive[:], tree.lost[:], self.work.counts[[COUNT, FULL]] = True, 0, 0
         budget -= switching * (1 - SLACK)
         for number, sweeps in enumerate(self._sweeps[: level + 1]):
             if number and self._walks:
@@ -99,7 +101,7 @@ class TreeProgram:
             known = -1
             while known < (known := int(reached.sum())):
                 commit(forest, status, passing)
-                passing.alive[:], passing.floor[:] = reached, tree.floor
+                passing.alive[:], passing.floor[:], passing.lost[:] = reached, tree.floor, 0
                 if least_cost(forest, passing, sweeps, budget, self.work) == np.inf:
                     break
                 for layouts, _, side, edge in walks:

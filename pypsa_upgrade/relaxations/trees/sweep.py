@@ -32,7 +32,7 @@ ANY = -1.0  # slice
 
 @kernel
 def least_cost(forest: Forest, tree: Tree, sweeps: Floats, budget: float, work: Work) -> float:
-    """Of the copper and devices in the tree; inf if no plan within the budget holds.
+    """Of the tree's copper, devices and losses; inf if no plan within the budget holds.
 
     Each sweep starts from the voltages, layouts and floors that the earlier ones have left. If
     memory or time runs out, those sweeps are all that counts.
@@ -232,18 +232,27 @@ def _pass(
     width: float,
     most: float,
 ) -> None:
-    """Drafts at the parent, for each label of the node and each layout of its feeding corridor."""
+    """Drafts at the parent, for each label of the node and each layout of its feeding corridor.
+
+    A layout pays for its losses in this snapshot, and for the least that the others have shown.
+    """
     corridor, end = forest.corridors[tree.feeder[node] // 2], tree.feeder[node] % 2
     own = forest.nodes[row, node]
     fixed = tree.carried[row, node]
     above = tree.voltage[row, tree.parent[node]]
+    price = forest.loss_price[row] * corridor.lossy
+    for number in range(corridor.first, corridor.stop):
+        tree.lost[row, number] = math.inf
     for number in range(corridor.first, corridor.stop):
         layout, passed = forest.layouts[number], tree.passed[row, number]
         passed[0], passed[1], passed[2], passed[3] = math.inf, -math.inf, math.inf, -math.inf
         forms, capacity = layout.forms[end], forest.capacity[row, number, end]
+        paid = layout.cost
+        for other in range(len(tree.lost)):
+            paid += tree.lost[other, layout.family] if other != row else 0.0
         for at in range(start, top if tree.alive[row, number] else start):
             label = work.stack[at]
-            cost = label[COST] + layout.cost
+            cost = label[COST] + paid
             low, high = (
                 max(label[LOW], layout.resting[end, 0]),
                 min(label[HIGH], layout.resting[end, 1]),
@@ -272,11 +281,15 @@ def _pass(
                 continue
             l_low, l_high = least / high, min(largest / low, capacity**2)
             lost = _span(forms[1], low, high, power, l_low, l_high)
+            heat = price * max(lost[0], 0.0)
+            if cost + heat > most:
+                continue
+            tree.lost[row, layout.family] = min(tree.lost[row, layout.family], heat)
             extra = plus(extra, lost + _span(forms[2], low, high, power, l_low, l_high))
             passed[0], passed[1] = min(passed[0], low), max(passed[1], high)
             passed[2], passed[3] = min(passed[2], fall), max(passed[3], rise)
             low, high = max(ratio * low + fall, above[0]), min(ratio * high + rise, above[1])
-            cost = max(cost, tree.floor[node])
+            cost = max(cost + heat, tree.floor[node])
             draft(work, width, cost, min(low, high), max(low, high), extra, label[ON], ANY)
 
 

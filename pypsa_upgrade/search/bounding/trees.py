@@ -6,6 +6,7 @@ move, each topology that the intact grid's bound cannot rule out gets a search o
 """
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,23 +23,32 @@ logger = logging.getLogger(__name__)
 TURN = 1e7  # labels: about a second
 MOST_ROWS = 4  # snapshots of one situation; each takes a sweep
 OUTAGES_AHEAD = 2  # that are worked on in a turn: those with the highest bounds
-LEADING = Situation(grid=0)  # over periods, the last
+PRICED_ROWS = 8  # further ones, for their losses
+
+
+class Relative(NamedTuple):
+    situation: Situation
+    with_losses: bool = False
 
 
 class Trees:
     def __init__(self, search: Search) -> None:
         self.search, program, rules = search, search.problem.program, search.rules
         self.rest = program.least_cost - float(rules.cost @ rules.least)  # beside the candidates
-        self.branchings: dict[Situation, Branching | None] = {}
-        self._floors: dict[Situation, float] = {}  # that are in the master
+        self.branchings: dict[Relative, Branching | None] = {}
+        self._floors: dict[Relative, float] = {}  # that are in the master
         self._program = program.copy()
         self._topologies: Topologies | None = None
         priced = (rules.cost >= 0).all() and self.rest > -np.inf
         self.applies = priced and search.study.modelled and search.problem.dispatch is None
+        losses = search.problem.losses
+        is_passive = losses and (program.lower[losses.columns] >= 0).all()  # labels only add up
+        self._priced = losses.cases(search.study) if losses and is_passive else {}
+        self._leading = Relative(last := Situation(grid=0), last in self._priced)  # over periods
 
     @property
     def leading(self) -> Branching | None:
-        return self._branching(LEADING) if self.applies else None
+        return self._branching(self._leading) if self.applies else None
 
     @property
     def covers_open_points(self) -> bool:
@@ -51,34 +61,41 @@ class Trees:
     def _budget(self) -> float:
         return self.search.progress.cutoff - self.rest
 
-    def _rows(self, situation: Situation) -> list[int]:
+    def _rows(self, relative: Relative) -> list[int]:
+        situation = relative.situation
         load = self.search.study.grids[situation.grid].power.real.sum(axis=1)
         extremes = list(dict.fromkeys([int(load.argmax()), int(load.argmin())]))
-        return self.search.check.watched.get(situation, extremes)[:MOST_ROWS]
+        rows = self.search.check.watched.get(situation, extremes)[:MOST_ROWS]
+        priced = self._priced[situation][:PRICED_ROWS] if relative.with_losses else []
+        return list(dict.fromkeys(rows + priced))
 
-    def _branching(self, situation: Situation) -> Branching | None:
+    def _branching(self, relative: Relative) -> Branching | None:
         """It starts anew with further snapshots, unless that would lose much work."""
-        search, known = self.search, self.branchings.get(situation)
-        rows = self._rows(situation)
+        search, known, situation = self.search, self.branchings.get(relative), relative.situation
+        rows = self._rows(relative)
         outdated = known and known.work < 4 * TURN and set(rows) - set(known.model.rows.tolist())
-        if situation not in self.branchings or (outdated and self._topologies is None):
+        if relative not in self.branchings or (outdated and self._topologies is None):
             search.clock.require_time()
-            model = TreeModel(search.problem, situation, rows)
+            model = TreeModel(search.problem, situation, rows, relative.with_losses)
             if situation.outage == INTACT:
                 is_tree = model.makes_trees(search.clock)
             else:
-                is_tree = bool(self._branching(Situation(situation.grid)) and model.corridors)
-            self.branchings[situation] = (
+                intact = Relative(own := Situation(situation.grid), own in self._priced)
+                is_tree = bool(self._branching(intact) and model.corridors)
+            self.branchings[relative] = (
                 Branching(model, self._budget, search.clock) if is_tree else None
             )
-        return self.branchings[situation]
+        return self.branchings[relative]
 
-    def _situations(self) -> list[Situation]:
+    def _relatives(self) -> list[Relative]:
         """The master does better on the outages of a grid with neither open points nor curves."""
         assert self.leading
         hard = self.leading.model.rings or self.leading.program.follows_curves
         watched = (own for own in self.search.check.watched if own.outage == INTACT or hard)
-        return list(dict.fromkeys([LEADING, *watched]))
+        if self.leading.model.rings:  # a second branching on the same open points is too dear
+            watched = (own for own in watched if own not in self._priced)
+        priced = (Relative(own, with_losses=True) for own in self._priced)
+        return list(dict.fromkeys([self._leading, *map(Relative, watched), *priced]))
 
     @property
     def is_open(self) -> bool:
@@ -86,20 +103,20 @@ class Trees:
             return False
         return self.covers_open_points or any(
             own not in self._floors or ((known := self.branchings[own]) and not known.is_stuck)
-            for own in self._situations()
+            for own in self._relatives()
         )
 
     def turn(self) -> None:
-        search, ranked = self.search, list[tuple[float, Situation]]()
-        for situation in self._situations():
-            if situation.outage == INTACT or situation not in self._floors:
-                self._advance(situation, TURN if situation == LEADING else TURN / 8)
-            elif (own := self.branchings[situation]) and not own.is_stuck:
-                ranked.append((-own.bound, situation))
+        search, ranked = self.search, list[tuple[float, Relative]]()
+        for relative in self._relatives():
+            if relative.situation.outage == INTACT or relative not in self._floors:
+                self._advance(relative, TURN if relative == self._leading else TURN / 8)
+            elif (own := self.branchings[relative]) and not own.is_stuck:
+                ranked.append((-own.bound, relative))
             if search.progress.done:
                 return
-        for _, situation in sorted(ranked)[:OUTAGES_AHEAD]:
-            self._advance(situation, TURN / 4)
+        for _, relative in sorted(ranked)[:OUTAGES_AHEAD]:
+            self._advance(relative, TURN / 4)
         if len(self._floors) > 1 and not search.progress.done:
             relaxed = LinearRelaxation(self._program, search.clock)
             relaxed.minimise()
@@ -111,9 +128,9 @@ class Trees:
                 self._topologies.turn()
         logger.debug("%.1f s: the trees give %.8g", search.clock.elapsed, search.progress.bound)
 
-    def _advance(self, situation: Situation, work: float) -> None:
-        progress, known = self.search.progress, self._floors.setdefault(situation, 0.0)
-        if (branching := self._branching(situation)) is None:
+    def _advance(self, relative: Relative, work: float) -> None:
+        progress, known = self.search.progress, self._floors.setdefault(relative, 0.0)
+        if (branching := self._branching(relative)) is None:
             return
         branching.budget, stop = min(branching.budget, self._budget), branching.work + work
         while not (branching.is_stuck or branching.work > stop or self.search.clock.expired):
@@ -122,10 +139,11 @@ class Trees:
             branching.step()
         least = min(branching.least_of_all, branching.budget)
         if not progress.prove(self.rest + least) and least > known:
-            self._floors[situation] = least
+            self._floors[relative] = least
             for prices, floor in [(branching.model.prices, least), *branching.floors]:
                 # No candidate need count for more than the floor, and a solver is kept in scale.
                 row = Terms.of(self.search.problem.build[None], np.minimum(prices / floor, 1))
+                row += branching.model.cost_of_losses() * (1 / floor)
                 for program in (self._program, self.search.master.program):
                     program.add("Upgrade-floor", row, lower=1 - 1e-5)
 
