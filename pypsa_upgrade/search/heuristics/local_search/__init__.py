@@ -9,6 +9,7 @@ from pypsa_upgrade.clock import OutOfTime
 from pypsa_upgrade.search.heuristics.local_search.covering import Effort
 from pypsa_upgrade.search.heuristics.local_search.descent import ENTRIES_A_NODE, Descent, Point
 from pypsa_upgrade.search.heuristics.local_search.kicks import Kick, Kicks
+from pypsa_upgrade.search.progress import Incumbent
 from pypsa_upgrade.search.state import Method, Search
 from pypsa_upgrade.search.traits import has_free_dispatch
 
@@ -27,6 +28,7 @@ class LocalSearch:
         self.options, self.kicks = self.descent.options, Kicks(self.descent)
         self.here: Point | None = None
         self._queue: list[Kick] = []
+        self._best: tuple[Incumbent, float] | None = None
         self._solved_at: tuple[float, int] | None = None
         self.idle, self._kicks_a_turn = 0, FIRST_KICKS
 
@@ -51,12 +53,14 @@ class LocalSearch:
 
     @property
     def cost_to_beat(self) -> float:
-        """In the candidates' prices alone."""
+        """As a descent counts it: the candidates' prices, and an estimate of the losses."""
         progress = self.search.progress
         if progress.incumbent is None:
             return progress.cutoff
-        paid = float(self.search.rules.cost @ progress.incumbent.built)
-        return paid - (progress.objective - progress.cutoff)
+        if self._best is None or self._best[0] is not progress.incumbent:
+            choice = self.options.choice(progress.incumbent.built)
+            self._best = progress.incumbent, self.descent.priced(choice)[0]
+        return self._best[1] - (progress.objective - progress.cutoff)
 
     def start(self) -> None:
         """With today's switches and controllers, so that offering others costs no plan."""
@@ -123,8 +127,10 @@ class LocalSearch:
         while not found.strain and found.cost < self.cost_to_beat:
             built, watched = self.options.built(found.choice), search.check.watched_count
             if search.check.holds(built):
+                before = search.progress.objective
                 search.offer(built, is_lean=True)
-                self._queue, self.idle = list(self.kicks.refunds(found.choice)), 0
+                if search.progress.objective < before:
+                    self._queue, self.idle = list(self.kicks.refunds(found.choice)), 0
             if search.check.watched_count == watched:
                 break
             found = self.descent.descend(found.choice, QUICK)

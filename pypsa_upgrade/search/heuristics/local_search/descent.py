@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_upgrade.arrays import Ints
+from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.physics.compiled.controllers import laws_of
 from pypsa_upgrade.physics.control.inverters import Inverters
 from pypsa_upgrade.physics.linearisation import Linearisation, Linearising, Rows
@@ -15,6 +15,7 @@ from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.search.heuristics.local_search.covering import IDLE, Covering, Effort
 from pypsa_upgrade.search.heuristics.local_search.exact_covering import solved_exactly
+from pypsa_upgrade.search.heuristics.local_search.losses import LossEstimate
 from pypsa_upgrade.solvers.base import Solver
 
 STEPS, FREE_STEPS = 10, 4  # the later ones only repair
@@ -51,6 +52,7 @@ class Descent:
         self.random, self.work = np.random.default_rng(0), 0.0
         self._watched, self._linearising = -1, Linearising(check.study, options, {})
         self._last: tuple[bytes, Linearisation] | None = None
+        self._losses, self._priced = LossEstimate(rules.problem, options), (b"", 0.0, self.price)
 
     def _abrupt_sites(self) -> Ints:
         """Those whose effect no slope tells: open points, ties, set points, taps' controllers."""
@@ -97,6 +99,19 @@ class Descent:
             self.work += self._last[1].work + OVERHEAD
         return self._last[1]
 
+    def priced(self, choice: Ints) -> tuple[float, Floats]:
+        """Its cost with the losses, and each option's price with what it would add to those."""
+        if not self._losses.work:
+            return float(self.price[choice].sum()), self.price
+        if self._priced[0] != choice.tobytes():
+            lost, added = self._losses.at(self.options.built(choice))
+            price = self.price + added
+            least = np.minimum.reduceat(np.where(self.possible, price, np.inf), self.options.today)
+            price = price - least[self.options.site]  # the covering takes 0 for nothing to save
+            self._priced = choice.tobytes(), float(self.price[choice].sum()) + lost, price
+            self.work += self._losses.work + OVERHEAD / 2
+        return self._priced[1:]
+
     @property
     def work_of_a_step(self) -> float:
         return self._last[1].work if self._last else 0.0
@@ -105,7 +120,7 @@ class Descent:
         broken = self._rules.values(self.options.chosen(choice))
         strain = self.linearised(choice).strain + broken[broken > 1e-12].sum()
         self.promising |= (choice != self.options.today) & (strain < NEARLY)
-        return Point(strain, float(self.price[choice].sum()), choice)
+        return Point(strain, self.priced(choice)[0], choice)
 
     def _covering(
         self, limits: list[Rows], choice: Ints, held: Sequence[int]
@@ -124,7 +139,7 @@ class Descent:
         constant[gated] -= IDLE
         return Covering(
             np.append(options.first, len(allowed) + np.cumsum(sizes[sizes > 1])),
-            np.append(self.price, np.zeros(count)),
+            np.append(self.priced(choice)[1], np.zeros(count)),
             np.append(allowed, np.ones(count, bool)),
             constant,
             np.append(rows.row, gated),
@@ -150,8 +165,16 @@ class Descent:
             model, start = self._covering([limits, *missed], choice, () if step else held)
             most = ceiling if best.strain else min(ceiling, best.cost)
             found = self._covered(model, start, effort if step < FREE_STEPS else MEND)
-            if found.tobytes() in seen or self.price[found].sum() > most:
+            cost, price = self.priced(choice)
+            expected = price[found].sum() + (cost - price[choice].sum())
+            if found.tobytes() in seen or expected > most:
                 break
+            gain = price[choice] - price[found]
+            if self._losses.work and not best.strain and self.priced(found)[0] > most:
+                # The savings of several measures overlap, so only the largest is taken.
+                found = self.options.changed(choice, [found[np.argmax(gain)]])
+                if self.priced(found)[0] > most:
+                    break
             # What the last estimate missed stays in, or two plans would point to each other.
             if step or best.strain < NEARLY:
                 missed.append(limits.broken_by(self.options.chosen(choice)))
