@@ -26,6 +26,7 @@ class Strategy:
     opening: tuple[Method, ...] = (transport.METHOD,)  # the heuristics start from its solution
     heuristics: tuple[Method, ...] = (
         frozen_flows.METHOD,
+        local_search.ANNEAL,
         local_search.KICKS,
         local_search.POLISH,
         local_search.EXACT,

@@ -6,6 +6,7 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import OutOfTime
+from pypsa_upgrade.search.heuristics.local_search.annealing import annealed
 from pypsa_upgrade.search.heuristics.local_search.covering import Effort
 from pypsa_upgrade.search.heuristics.local_search.descent import ENTRIES_A_NODE, Descent, Point
 from pypsa_upgrade.search.heuristics.local_search.kicks import Kick, Kicks
@@ -19,6 +20,7 @@ PATIENCE = 2  # kicks without a gain for each pair of sites, after which it has 
 QUICK = Effort(rounds=12, entries=0.02 * TURN * ENTRIES_A_NODE)  # after a kick
 THOROUGH = 30  # rounds for each upgrade, when a plan is polished
 RETURN = 0.15  # the chance that a turn starts again from the best plan
+ANNEALINGS = 40  # of the open points; more seldom end anywhere new
 DETOUR = 0.01  # of the cost: a step uphill is about so high
 
 
@@ -30,7 +32,7 @@ class LocalSearch:
         self._queue: list[Kick] = []
         self._best: tuple[Incumbent, float] | None = None
         self._solved_at: tuple[float, int] | None = None
-        self.idle, self._kicks_a_turn = 0, FIRST_KICKS
+        self.idle, self.annealings, self._kicks_a_turn = 0, 0, FIRST_KICKS
 
     @property
     def has_ideas(self) -> bool:
@@ -108,6 +110,14 @@ class LocalSearch:
             limit = np.inf if self.here.strain else ceiling
             self._go_to(descent.descend(kick.choice, QUICK, limit, kick.held), ceiling)
 
+    def anneal(self) -> None:
+        assert self.here
+        self.annealings += 1
+        if (choice := annealed(self.kicks, self.here.choice)) is None:
+            self.annealings += ANNEALINGS
+        else:
+            self._go_to(self.descent.descend(choice, QUICK), self.here.cost)
+
     def _go_to(self, found: Point, ceiling: float) -> None:
         assert self.here
         search = self.search
@@ -153,6 +163,14 @@ def _can_polish(search: Search) -> bool:
     return _applies(search) and search.kept(LocalSearch).here is not None
 
 
+def _can_anneal(search: Search) -> bool:
+    if not (search.problem.losses and _can_polish(search)):
+        return False
+    local = search.kept(LocalSearch)
+    return bool(local.kicks.switches) and local.annealings < ANNEALINGS
+
+
+ANNEAL = Method(lambda search: search.kept(LocalSearch).anneal(), _can_anneal)
 KICKS = Method(_kick, lambda search: _applies(search) and not search.kept(LocalSearch).is_too_slow)
 POLISH = Method(lambda search: search.kept(LocalSearch).polish(), _can_polish)
 EXACT = Method(

@@ -52,7 +52,7 @@ class Descent:
         self.random, self.work = np.random.default_rng(0), 0.0
         self._watched, self._linearising = -1, Linearising(check.study, options, {})
         self._last: tuple[bytes, Linearisation] | None = None
-        self._losses, self._priced = LossEstimate(rules.problem, options), (b"", 0.0, self.price)
+        self.losses, self._priced = LossEstimate(rules.problem, options), (b"", 0.0, self.price)
 
     def _abrupt_sites(self) -> Ints:
         """Those whose effect no slope tells: open points, ties, set points, taps' controllers."""
@@ -101,15 +101,15 @@ class Descent:
 
     def priced(self, choice: Ints) -> tuple[float, Floats]:
         """Its cost with the losses, and each option's price with what it would add to those."""
-        if not self._losses.work:
+        if not self.losses.work:
             return float(self.price[choice].sum()), self.price
         if self._priced[0] != choice.tobytes():
-            lost, added = self._losses.at(self.options.built(choice))
+            lost, added = self.losses.at(self.options.built(choice))
             price = self.price + added
             least = np.minimum.reduceat(np.where(self.possible, price, np.inf), self.options.today)
             price = price - least[self.options.site]  # the covering takes 0 for nothing to save
             self._priced = choice.tobytes(), float(self.price[choice].sum()) + lost, price
-            self.work += self._losses.work + OVERHEAD / 2
+            self.work += self.losses.work + OVERHEAD / 2
         return self._priced[1:]
 
     @property
@@ -170,7 +170,7 @@ class Descent:
             if found.tobytes() in seen or expected > most:
                 break
             gain = price[choice] - price[found]
-            if self._losses.work and not best.strain and self.priced(found)[0] > most:
+            if self.losses.work and not best.strain and self.priced(found)[0] > most:
                 # The savings of several measures overlap, so only the largest is taken.
                 found = self.options.changed(choice, [found[np.argmax(gain)]])
                 if self.priced(found)[0] > most:

@@ -34,6 +34,9 @@ class Kicks:
         for number, own in enumerate(study.grids):
             option = options.of_variants(own)
             self.closed_in[option[(option >= 0) & own.variants.active]] |= 1 << number
+        self.variant_of = np.full(len(options.site), -1)
+        option = options.of_variants(grid)
+        self.variant_of[option[option >= 0]] = np.flatnonzero(option >= 0)
         abrupt = descent.possible & ~descent.is_linear[options.site]
         self.abrupt = np.flatnonzero(abrupt)
         self.switches: dict[int, list[int]] = {}  # by branch, the options that may switch it
@@ -112,6 +115,15 @@ class Kicks:
         found = pairs, np.cumsum(weights)
         if keep:
             self._exchanges = choice.tobytes(), *found
+        return found
+
+    def lasting_flips(self, choice: Ints) -> dict[int, int]:
+        """By branch: the cheapest option that switches it in every grid."""
+        always, found = 2 ** len(self.descent.check.study.grids) - 1, {}
+        for branch, offered in self.switches.items():
+            now = self.closed_in[choice[self.site_of[branch]]]
+            for option in (own for own in offered if self.closed_in[own] ^ now == always):
+                found.setdefault(branch, option)
         return found
 
     def _flips(self, choice: Ints, branch: int, closes: bool) -> list[tuple[int, int]]:
