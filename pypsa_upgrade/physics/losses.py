@@ -9,6 +9,7 @@ from pypsa_upgrade.physics.control.foreign import ForeignCircuit
 from pypsa_upgrade.physics.grid import INTERNAL_BAND, Grid
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import Cases, Study
+from pypsa_upgrade.physics.switchgear import in_series
 
 TAPPED = 4  # no tap doubles a winding's turns, and so none scales an impedance by more than this
 
@@ -37,8 +38,8 @@ def least_losses(grid: Grid) -> float:
 
     With the voltage v and current i at one end, a branch takes a |v|^2 + Re(b v conj(i)) + d |i|^2.
     """
-    variants = grid.variants
-    y = variants.admittance
+    variants, gear = grid.variants, grid.switchgear
+    y = in_series(variants.admittance, gear.lead[variants.branch]) if gear else variants.admittance
     lowest = np.linalg.eigvalsh(y + y.conj().swapaxes(1, 2))[:, 0]
     gains = (lowest < -1e-10 * abs(y).max(axis=(1, 2), initial=0)) & grid.is_lossy[variants.branch]
     if not gains.any():

@@ -20,7 +20,7 @@ def _record(whole: str, **shapes: tuple[int, ...]) -> np.dtype:
 
 
 # `first` and `stop` always delimit a record's own part of the next table.
-CORRIDOR = _record("first stop", closing=(), opening=(), gain=(), lossy=())
+CORRIDOR = _record("first stop", closing=(), opening=(), gain=(), lossy=(), falls=())
 LAYOUT = _record(
     "family first stop", cost=(), forms=(2, 3, 4), resting=(2, 2)
 )  # by the child's end

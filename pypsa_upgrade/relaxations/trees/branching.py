@@ -16,6 +16,7 @@ from pypsa_upgrade.relaxations.trees.program import TreeProgram
 
 OVERHEAD = 3000  # the time that Python takes for one region, in labels
 TRIED = 3  # of the chains whose splits promise most
+MEMORY = 0.9  # of a chain's record, at each of its splits
 DEAR = 5e6  # labels: half a second
 Topology = frozenset[int]  # the open ones among the corridors that can be closed
 
@@ -26,6 +27,7 @@ class Node(NamedTuple):
     region: Region
     undecided: dict[int, float]  # see `Chains`; empty for one topology
     level: int  # of fineness
+    rests_on_prices: bool
 
 
 class Branching:
@@ -33,9 +35,10 @@ class Branching:
 
     def __init__(self, model: TreeModel, budget: float, clock: Clock) -> None:
         self.model, self.program, self.budget = model, TreeProgram(model), budget
-        self.clock = clock
+        self.clock, self.goal = clock, np.inf  # the cost of the best plan, as the model counts it
         self.chains, self._numbers = Chains(self.program.forest), itertools.count(0, -1)
         self._gains = np.zeros((len(self.chains.chains), 2))  # summed for a unit of demand; count
+        self._place_gains: dict[int, float] = {}  # by chain, a moving average
         self._regions, self._open = 0, list[Node]()
         self._handed_over = np.inf  # the least bound of the topologies that were popped
         self.floors: list[tuple[Floats, float]] = []  # for a single topology: prices, least cost
@@ -72,7 +75,7 @@ class Branching:
     def step(self) -> None:
         node = heapq.heappop(self._open)
         if node.undecided:
-            for part in self._best_split(node):
+            for part in self._by_place(node) if node.rests_on_prices else self._best_split(node):
                 self._push(part)
         else:
             self._push(self._finer(node))
@@ -82,7 +85,7 @@ class Branching:
         before = self.work
         with self.clock.alarm(self.program.cut_short):
             finer = self._node(node.region, node.level + 1, node.bound)
-        pays = finer.bound - node.bound > (self.budget - node.bound) / 2
+        pays = finer.bound - node.bound > (min(self.budget, self.goal) - node.bound) / 2
         if self.work - before > DEAR and not pays:
             return finer._replace(level=len(self.program.levels) - 1)
         return finer
@@ -97,7 +100,9 @@ class Branching:
         undecided = self.chains.undecided(region, self.program.tree.feeder >= 0)
         if not (self.model.rings or self.model.loss_price.any()) and bound < np.inf:
             self.floors = list(self._subtree_floors())
-        return Node(bound, next(self._numbers), region, undecided, level)
+        return Node(
+            bound, next(self._numbers), region, undecided, level, self.program.rests_on_prices
+        )
 
     def _best_split(self, node: Node) -> list[Node]:
         """By what each chain's splits have gained so far; one without a record is tried out."""
@@ -117,6 +122,19 @@ class Branching:
             if tried >= TRIED:
                 break
         return best[1]
+
+    def _by_place(self, node: Node) -> list[Node]:
+        """Nodal prices let power pass a chain until its open point has one place.
+
+        The chain is one without a record, or else the one whose weakest parts have gained most.
+        """
+        gains, scale = self._place_gains, min(self.budget, 2 * node.bound) or 1.0
+        at = max(node.undecided, key=lambda own: gains.get(own, np.inf))
+        parts = [self._node(own, 0, node.bound) for own in self.chains.places(node.region, at)]
+        rises = [part.bound - node.bound for part in parts if part.bound < self.budget]
+        gain = 1 / sum(1 / (rise + 1e-4 * scale) for rise in [*rises, scale / 20])
+        gains[at] = gain + MEMORY * (gains.get(at, gain) - gain)
+        return parts
 
     def _subtree_floors(self) -> Iterator[tuple[Floats, float]]:
         """Of each subtree that starts at a slack or at a fork, and costs something."""

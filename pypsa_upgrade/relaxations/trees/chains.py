@@ -1,5 +1,6 @@
 """The rings of a grid as chains between junctions, and the ways to split a region along them."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import networkx as nx
@@ -124,3 +125,9 @@ class Chains:
             (*region[:at], span, *region[at + 1 :])
             for span in ((first, middle), (middle + 1, last))
         ]
+
+    def places(self, region: Region, at: int) -> Iterator[Region]:
+        """A part for each place that the chain's open point may have, and one without any."""
+        for part in self.halves(region, at) if region[at] == EITHER else [region]:
+            first, last = part[at]
+            yield from ((*part[:at], (own, own), *part[at + 1 :]) for own in range(first, last + 1))

@@ -133,6 +133,9 @@ class _Branches:
         ]
         squared = product(self.parent, self.parent).real
         layouts["forms"] = np.stack([squared, self.lost.real, self.lost.imag], axis=2)[closed]
+        # With power flowing through it, a plain line only loses power and voltage.
+        rises = (layouts["forms"] - np.diag([1, 0, 0, 0])[:3] < -arrays.SLACK / 1e3).any((1, 2, 3))
+        corridors["falls"] = np.bincount(self.corridor[closed], rises, len(corridors)) == 0
         layouts["resting"] = [0, np.inf]
         for own, at in zip(layouts, closed.tolist(), strict=True):
             if self.at_rest and self.layouts[at].taps:

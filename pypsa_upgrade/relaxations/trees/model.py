@@ -45,6 +45,9 @@ class TreeModel:
         self.is_root = self.nodes.slack | self.nodes.maybe_slack
         self.possible = program.upper[problem.build] > 0
         self.prices = _latest_prices(grid, program.cost[problem.build], self.possible)
+        variants, acts = grid.variants, np.zeros(len(self.prices), bool)
+        acts[[*variants.candidate[variants.options], *(own for own, _ in self._at_nodes)]] = True
+        self.prices *= acts
         self.loss_price = np.zeros(len(rows))
         if with_losses and problem.losses:
             self.loss_price = problem.losses.price[grid.snapshots[self.rows]]
@@ -116,7 +119,7 @@ class TreeModel:
         named = grid.named_slack is None or ranked.sum() == 1 or grid.named_slack[ranked].all()
         return bool(named and (self.is_root == ranked).all())
 
-    @property
+    @cached_property
     def rings(self) -> int:
         """How many corridors each tree leaves open, of those that can be closed."""
         ends = [corridor.ends for corridor in self.corridors or () if corridor.can_close]

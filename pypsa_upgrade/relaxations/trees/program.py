@@ -7,10 +7,11 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.relaxations.branch_flow.tap_layouts import TapLayouts, Tapping, Walk, walks_of
-from pypsa_upgrade.relaxations.trees.arrays import SLACK, Forest, Tree
+from pypsa_upgrade.relaxations.trees.arrays import SLACK, UNDECIDED, Forest, Tree
 from pypsa_upgrade.relaxations.trees.forest import forest_of
 from pypsa_upgrade.relaxations.trees.labels import COUNT, FULL, MADE, Fineness, Work
 from pypsa_upgrade.relaxations.trees.model import TreeModel
+from pypsa_upgrade.relaxations.trees.nodal_prices import Prices, least_with_losses
 from pypsa_upgrade.relaxations.trees.regions import commit
 from pypsa_upgrade.relaxations.trees.sweep import least_cost
 
@@ -26,13 +27,15 @@ MOST_LABELS = 3_000_000  # some 450 MB; a sweep that needs more is left out
 
 
 class TreeProgram:
-    """`tree` has what the last call of `bound` has found."""
+    """`tree` and `rests_on_prices` have what the last call of `bound` has found."""
 
     def __init__(self, model: TreeModel) -> None:
         self.model, self.forest = model, forest_of(model)
         self.tree, self.work = Tree.blank(self.forest), Work.blank(MOST_LABELS)
         self.follows_curves = bool(self.forest.states["current"].any())
         self.levels = SLICES if self.follows_curves else WINDOWS
+        self._prices = Prices.blank(self.forest) if model.loss_price.any() else None
+        self.rests_on_prices, self._first_priced = False, np.inf
         self._walks = list(self._tap_walks())
         self._sweeps = [self._plan(level) for level in range(len(self.levels))]
 
@@ -66,7 +69,19 @@ class TreeProgram:
                 self._drop_unreached_taps(status, budget)
             if (least := max(least, least_cost(forest, tree, sweeps, budget, self.work))) == np.inf:
                 break
-        return switching + least
+        # Nodal prices know no limits. Where those decide the cost, they would only blur the splits.
+        priced = (
+            self._by_prices(status) if least < np.inf and self._first_priced >= budget / 2 else 0.0
+        )
+        self.rests_on_prices = priced > max(least, budget / 2)
+        return switching + (priced if self.rests_on_prices else least)
+
+    def _by_prices(self, status: Ints) -> float:
+        if self._prices is None or not (status == UNDECIDED).any():
+            return 0.0
+        least = least_with_losses(self.forest, status, self.tree, self._prices)
+        self._first_priced = least if self._first_priced == np.inf else self._first_priced
+        return least
 
     def _tap_walks(self) -> Iterator[Walk]:
         steered, families = TapLayouts(self.model.grid).steering, dict[int, dict[int, Tapping]]()

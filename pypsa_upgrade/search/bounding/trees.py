@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pypsa_upgrade.physics.compiled.controllers import laws_of
+from pypsa_upgrade.physics.control.inverters import Inverters
 from pypsa_upgrade.physics.study import INTACT, Situation
 from pypsa_upgrade.relaxations.trees.branching import Branching
 from pypsa_upgrade.relaxations.trees.model import TreeModel
@@ -43,7 +45,10 @@ class Trees:
         self.applies = priced and search.study.modelled and search.problem.dispatch is None
         losses = search.problem.losses
         is_passive = losses and (program.lower[losses.columns] >= 0).all()  # labels only add up
-        self._priced = losses.cases(search.study) if losses and is_passive else {}
+        # Thin slices of voltage leave too few ranks of cost for losses, so the master takes those.
+        laws = (law for grid in search.study.grids for law in laws_of(grid))
+        is_sliced = any(isinstance(law, Inverters) for law in laws)
+        self._priced = losses.cases(search.study) if losses and is_passive and not is_sliced else {}
         self._leading = Relative(last := Situation(grid=0), last in self._priced)  # over periods
 
     @property
@@ -133,6 +138,8 @@ class Trees:
         if (branching := self._branching(relative)) is None:
             return
         branching.budget, stop = min(branching.budget, self._budget), branching.work + work
+        if (best := progress.incumbent) and not relative.with_losses:
+            branching.goal = float(self.search.rules.cost @ best.built)
         while not (branching.is_stuck or branching.work > stop or self.search.clock.expired):
             if progress.settles(self.rest + branching.bound):
                 break
