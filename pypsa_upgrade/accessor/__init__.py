@@ -25,6 +25,7 @@ from pypsa_upgrade.planning.arguments import (
     Hook,
     Outages,
     Periods,
+    Scenarios,
     Scope,
     documented,
 )
@@ -35,9 +36,11 @@ from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.given import built_by
 from pypsa_upgrade.planning.hosting import hosting_figure, hosting_table
 from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.planning.schedule import in_scenario
 from pypsa_upgrade.qcqp.model import Qcqp
 from pypsa_upgrade.qcqp.standard_form import StandardForm
 from pypsa_upgrade.toolboxes import toolbox_for
+from pypsa_upgrade.toolboxes.base import Toolbox
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +75,11 @@ class UpgradeAccessor(OfferMethods):
 
     def __init__(self, network: Any) -> None:
         self._network = network
-        self._toolbox = toolbox_for(network)
+        self._own = toolbox_for(network)
+
+    @property
+    def _toolbox(self) -> Toolbox:
+        return self._own.current()
 
     def __repr__(self) -> str:
         stored = store.load(self._toolbox)
@@ -91,6 +98,7 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        scenarios: Scenarios = None,
         checks: Functions = (),
     ) -> pd.DataFrame:
         """List every limit that the grid breaks today.
@@ -128,6 +136,7 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        scenarios: Scenarios = None,
         checks: Functions = (),
         upgrades: Any = None,
     ) -> pd.DataFrame:
@@ -196,9 +205,12 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        scenarios: Scenarios = None,
         checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
+        probabilities: Any = None,
+        shared_until: int | None = None,
         loss_price: float = 0,
         snapshot_weightings: Any = None,
         chronological: bool = False,
@@ -266,9 +278,12 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        scenarios: Scenarios = None,
         checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
+        probabilities: Any = None,
+        shared_until: int | None = None,
         loss_price: float = 0,
         snapshot_weightings: Any = None,
         chronological: bool = False,
@@ -328,9 +343,12 @@ class UpgradeAccessor(OfferMethods):
         outage_snapshots: Any = None,
         resupply: bool = False,
         periods: Periods = None,
+        scenarios: Scenarios = None,
         checks: Functions = (),
         radial: bool = False,
         discount_rate: float = 0,
+        probabilities: Any = None,
+        shared_until: int | None = None,
         loss_price: float = 0,
         snapshot_weightings: Any = None,
         chronological: bool = False,
@@ -435,7 +453,13 @@ class UpgradeAccessor(OfferMethods):
             qcqp.write(draft)
 
     def apply(
-        self, plan: Plan, *, period: int | None = None, dispatch: bool = True, closest: bool = False
+        self,
+        plan: Plan,
+        *,
+        period: int | None = None,
+        scenario: str | None = None,
+        dispatch: bool = True,
+        closest: bool = False,
     ) -> None:
         """Write a plan to the network: all of it or nothing.
 
@@ -445,6 +469,8 @@ class UpgradeAccessor(OfferMethods):
             A sound plan for this network. Applying it again builds nothing.
         period : int, optional
             Build only what is due by this year; by default everything.
+        scenario : str, optional
+            Also build the later upgrades of this scenario; by default only the shared ones.
         dispatch : bool, default True
             Also write the plan's dispatch, if it has one.
         closest : bool, default False
@@ -462,6 +488,7 @@ class UpgradeAccessor(OfferMethods):
         True
         """
         falls_short = closest and isinstance(plan, Plan) and not plan.holds
+        plan = in_scenario(plan, scenario) if isinstance(plan, Plan) else plan
         sound = as_if_sound(plan, self._toolbox) if falls_short else plan
         applying.apply(self._toolbox, sound, dispatch, period)
         if falls_short:

@@ -1,5 +1,6 @@
 """The methods of `network.upgrade` that store candidates and rules."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping
 from os import PathLike
 from typing import Any
@@ -13,9 +14,12 @@ from pypsa_upgrade.candidates.rules import SITE_COST, Rule, as_list, rule_on
 from pypsa_upgrade.toolboxes.base import Toolbox
 
 
-class OfferMethods:
+class OfferMethods(ABC):
     _network: Any
-    _toolbox: Toolbox
+
+    @property
+    @abstractmethod
+    def _toolbox(self) -> Toolbox: ...
 
     @property
     def candidates(self) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Hashable, Iterable, Iterator
-from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_upgrade.arrays import Ints
+from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.solvers.program import Rows
@@ -61,42 +60,70 @@ def is_year(value: Any) -> bool:
     return pd.api.types.is_integer(value) or (isinstance(value, float) and value.is_integer())
 
 
+class Forks(NamedTuple):
+    """Scenarios that may build differently in the later years."""
+
+    probability: pd.Series  # by scenario
+    shared_until: int
+
+
+def present_shares(discount: pd.Series | None, forks: Forks | None) -> xr.DataArray:
+    """What a unit of money counts for in each scenario and year."""
+    shares = xr.DataArray(1.0)
+    for own in (forks.probability if forks else None, discount):
+        shares = shares if own is None else shares * xr.DataArray(own.to_numpy(), [own.index])
+    return shares
+
+
 def define_upgrades(
-    model: linopy.Model, candidates: pd.DataFrame, rules: list[Rule], discount: pd.Series | None
+    model: linopy.Model,
+    candidates: pd.DataFrame,
+    rules: list[Rule],
+    discount: pd.Series | None,
+    forks: Forks | None = None,
 ) -> Ints:
-    """Add the binaries, their cost and the rules; returns the labels, [candidate, year built]."""
+    """Add the binaries, their cost and the rules; the labels, [candidate, scenario, year built]."""
     years = pd.Index([]) if discount is None else discount.index
     refuse("Bad rule", _out_of_time(rules, years))
     if candidates.empty:
-        return np.zeros((0, 1), int)
+        return np.zeros((0, 1, 1), int)
     labels = candidates.index.rename(candidates.index.name or "candidate")
-    cost = xr.DataArray(price := candidates.cost.to_numpy(), [labels])
-    cost = cost if discount is None else cost * xr.DataArray(discount.to_numpy(), [years])
+    labels = labels.rename("candidate") if forks and labels.name == "scenario" else labels
+    price = candidates.cost.to_numpy()
+    cost = xr.DataArray(price, [labels]) * present_shares(discount, forks)
     variable = model.add_variables(coords=list(cost.indexes.values()), name=BUILD, binary=True)
     paid, operating = (variable * cost).sum(), model.objective.expression
     model.add_objective(paid if operating.empty else operating + paid, overwrite=True)
-    build = variable.labels.to_numpy().astype(np.int64).reshape(len(labels), -1)
-    add = partial(add_rows, model)
+    build = variable.labels.to_numpy().astype(np.int64).reshape(len(labels), -1, len(years) or 1)
+    by_scenario = list(build.swapaxes(0, 1))
     site = candidates.groupby(["component", "name"], sort=False).ngroup().to_numpy(int)
-    add("Upgrade-one_option", Terms.of(build).into(site, site.max() + 1), -np.inf, 1.0)
+    options = (Terms.of(own).into(site, site.max() + 1) for own in by_scenario)
+    add_rows(model, "Upgrade-one_option", Terms.stack(*options), -np.inf, 1.0)
+    if forks and len(by_scenario) > 1 and (early := build[..., years <= forks.shared_until]).size:
+        pairs = np.stack([early[:, 1:].ravel(), early[:, :-1].ravel()], axis=1)
+        add_rows(model, "Upgrade-shared", Terms.of(pairs, [1, -1]), 0.0, 0.0)
     for number, rule in enumerate(rules):
-        at = slice(None) if rule.labels is None else labels.get_indexer(rule.labels)
-        name, own = f"Upgrade-{rule.kind}-{number}", build[at]
-        if rule.kind == SITE_COST:  # see `stretches`
-            continue
-        if rule.kind == AT_LEAST:
-            counted = own if rule.period is None else own[:, years <= rule.period]
-            add(name, Terms.of(counted[None]), rule.limit or 0.0, np.inf)
-        elif rule.limit is not None:
-            weights = price[at, None] if rule.kind == "budget" else 1.0
-            counted = own if rule.period is None else own[:, years == rule.period]
-            add(name, Terms.of(counted[None], weights), -np.inf, rule.limit)
-        elif rule.kind == "requires_one":
-            by_then = _by_then(own)
-            add(name, Terms.of(by_then[0]) - Terms.of(np.hstack(list(by_then[1:]))), -np.inf, 0.0)
-        else:
-            add(name, _ahead(own), 0.0 if rule.kind == "together" else -np.inf, 0.0)
+        if rule.kind != SITE_COST:  # see `stretches`
+            at = slice(None) if rule.labels is None else labels.get_indexer(rule.labels)
+            rows = [_rows_of(rule, own[at], price[at], years) for own in by_scenario]
+            terms = Terms.stack(*(own for own, _, _ in rows))
+            add_rows(model, f"Upgrade-{rule.kind}-{number}", terms, *rows[0][1:])
     return build
+
+
+def _rows_of(rule: Rule, build: Ints, price: Floats, years: pd.Index) -> tuple[Terms, float, float]:
+    """With their sides. `build` has the binaries of its candidates, [candidate, year built]."""
+    if rule.kind == AT_LEAST:
+        counted = build if rule.period is None else build[:, years <= rule.period]
+        return Terms.of(counted[None]), rule.limit or 0.0, np.inf
+    if rule.limit is not None:
+        weights = price[:, None] if rule.kind == "budget" else 1.0
+        counted = build if rule.period is None else build[:, years == rule.period]
+        return Terms.of(counted[None], weights), -np.inf, rule.limit
+    if rule.kind == "requires_one":
+        by_then = _by_then(build)
+        return Terms.of(by_then[0]) - Terms.of(np.hstack(list(by_then[1:]))), -np.inf, 0.0
+    return _ahead(build), 0.0 if rule.kind == "together" else -np.inf, 0.0
 
 
 def add_rows(model: linopy.Model, name: str, terms: Terms, lower: float, upper: float) -> None:

@@ -4,6 +4,7 @@ A graph has as many connected parts as it has nodes, less the edges of a spannin
 forest is Martin's (Oper. Res. Lett. 10, 1991), so with whole binaries the count needs no more.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import linopy
@@ -28,9 +29,9 @@ def define_site_cost(
     toolbox: Toolbox,
     candidates: pd.DataFrame,
     rules: list[Rule],
-    discount: pd.Series | None,
+    shares: xr.DataArray,
 ) -> None:
-    """`build` has the labels of the binaries, [candidate, year built]."""
+    """`build` has the labels of the binaries, [candidate, scenario, year built]."""
     price = next((rule.limit for rule in rules if rule.kind == SITE_COST), None)
     if not price or not (work := _is_work(toolbox, candidates)).any():
         return
@@ -39,12 +40,13 @@ def define_site_cost(
     buses = view.table(view.line).loc[names, view.ends(view.line)].to_numpy()
     pairs = np.sort(pd.factorize(buses.ravel())[0].reshape(-1, 2))
     ends, route = np.unique(pairs, axis=0, return_inverse=True)  # twin lines share a route
-    coords = [] if discount is None else [discount.index]
+    coords = list(shares.indexes.values())
     stretches = model.add_variables(0, len(ends), coords or None, STRETCHES)
-    rate = price if discount is None else price * xr.DataArray(discount.to_numpy(), coords)
-    model.add_objective(model.objective.expression + (rate * stretches).sum(), overwrite=True)
-    for at, count in enumerate(stretches.labels.to_numpy().reshape(-1, 1)):
-        name = STRETCHES if discount is None else f"{STRETCHES}_in_{discount.index[at]}"
+    paid = (stretches * (price * shares)).sum()
+    model.add_objective(model.objective.expression + paid, overwrite=True)
+    counts, build = stretches.labels.to_numpy().reshape(-1, 1), build.reshape(len(build), -1)
+    for at, (count, where) in enumerate(zip(counts, itertools.product(*coords), strict=True)):
+        name = "_in_".join(map(str, [STRETCHES, *where]))
         worked = Terms.of(build[work, at]).into(line, len(names))
         _define_count(model, name, count, worked, route.ravel(), ends)
 

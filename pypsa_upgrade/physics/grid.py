@@ -119,7 +119,7 @@ class Grid:
     outage_rows: Ints | None = None  # the snapshots in which outages must be met
     controls: Controlled | None = None
     load: Floats | None = None  # per toolbox bus, under resupply: what its consumers alone draw
-    period: int = 0  # the grids of one period meet an outage by the same tie
+    period: Any = 0  # the grids of one period of one scenario meet an outage by the same tie
     outage_band: tuple[Floats, Floats] | None = None  # v_min and v_max during an outage
     outage_loading: tuple[Floats, Floats] | None = None  # the variants' limit, and limit_series
     reactive_range: tuple[Floats, Floats] | None = None  # of the supply at controlled nodes

@@ -28,10 +28,10 @@ class Plan(PlanData):
         plan nor a proof.
     upgrades : pandas.DataFrame
         The chosen candidate rows; empty without a sound plan. With periods, `period` is the year
-        of building.
+        of building. With scenarios, `scenario` names the one that builds it, or is missing for all.
     cost, objective : float
         Their sum, and that plus the operating cost under free dispatch; NaN without a sound plan.
-        With periods, `objective` is the present value.
+        With periods, `objective` is the present value. With scenarios, both are expected values.
     costs : pandas.Series
         `objective` by kind: `investment` with its building sites, `losses` and `operation`. Where
         there are any, also `capacities` that a free dispatch extends, and a hook's `other` costs.
@@ -48,7 +48,7 @@ class Plan(PlanData):
         The values "after" are then theirs.
     voltages_before, voltages_after, angles_after : pandas.DataFrame
         In p.u. and degrees, a row a snapshot and a column a bus; NaN without supply or solution.
-        With periods, a row is a `(period, snapshot)`.
+        With periods, a row is a `(period, snapshot)`; a scenario stands before the snapshot.
     loadings_before, loadings_after : pandas.DataFrame
         In percent of the rating, a column a `(component, name)`.
     losses_before, losses_after : pandas.Series

@@ -60,6 +60,8 @@ class Subject:
     assumptions: Sequence[Assumption] = ()
     after_period: dict[int, dict[str, pd.DataFrame]] | None = None  # `after`, by the end of each
     unrestored: Sequence[tuple[str, int]] = ()  # outages that no tie meets: key, and period or 0
+    # Where scenarios build differently, `after` has the shared upgrades, and this has each one's.
+    after_scenario: dict[str, dict[int, dict[str, pd.DataFrame]]] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

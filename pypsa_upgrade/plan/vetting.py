@@ -102,6 +102,7 @@ def _subject_problems(subject: Subject) -> Iterator[str]:
         yield "its network has no name"
     periods = subject.after_period or {}
     tables = [subject.before, subject.after, subject.elements or {}, *periods.values()]
+    tables += [own for years in (subject.after_scenario or {}).values() for own in years.values()]
     if not all(_is_tables(own, str) for own in tables) or not subject.before.keys() & BUSES:
         yield "its network has no tables"
     for component, table in (subject.elements or {}).items():

@@ -12,7 +12,8 @@ import pandas as pd
 from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.planning.given import read_upgrades, years_by_label
+from pypsa_upgrade.planning.given import read_upgrades, rows_of, years_by_label
+from pypsa_upgrade.planning.horizon import SCENARIO
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.solvers.program import Rows
@@ -32,7 +33,7 @@ def element_sets(offers: pd.DataFrame, unlike: Any) -> list[set[Element]]:
         if isinstance(plan, Plan):
             if not plan.holds:
                 raise UpgradeError(f"Bad unlike: a plan of status {plan.status!r} has no upgrades")
-            found.append(_elements(plan.upgrades))
+            found.append(_elements(_shared(plan)))
         elif pd.api.types.is_list_like(plan):
             found.append(_elements(offers.loc[list(years_by_label(offers, plan, "unlike"))]))
         else:
@@ -40,9 +41,16 @@ def element_sets(offers: pd.DataFrame, unlike: Any) -> list[set[Element]]:
     return found
 
 
+def _shared(plan: Plan) -> pd.DataFrame:
+    """Over scenarios, alternatives differ in what is decided now."""
+    rows = rows_of(plan)
+    return rows[rows[SCENARIO].isna()] if SCENARIO in rows else rows
+
+
 def require_other_elements(planning: Planning, earlier: list[set[Element]]) -> None:
     """For each set: one of its elements is left alone, or one outside it is worked on."""
-    offers, model = planning.candidates, planning.model
+    shared = planning.horizon.shared
+    offers, model = planning.candidates[shared], planning.model
     if earlier and offers.empty:
         raise UpgradeError("unlike needs candidates, and the network has none")
     elements = list(map(Element, offers.component, offers["name"]))
@@ -54,7 +62,9 @@ def require_other_elements(planning: Planning, earlier: list[set[Element]]) -> N
     if reachable := [own for own in earlier if own.issubset(elements)]:
         signs = np.array([[1 if at in own else -1 for at in elements] for own in reachable])
         most = np.array([len(own) - 1.0 for own in reachable])
-        rows = Rows("Upgrade-unlike", Terms.of(planning.build[None], signs), most - np.inf, most)
+        rows = Rows(
+            "Upgrade-unlike", Terms.of(planning.build[None, shared], signs), most - np.inf, most
+        )
         linopy_bridge.add_rows(model, rows, linopy_bridge.width_of(model))
 
 

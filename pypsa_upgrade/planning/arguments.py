@@ -27,6 +27,7 @@ Outages = Literal["n-1"] | Iterable[tuple[str, Hashable]] | None
 Functions = Iterable[Callable[[Any], pd.DataFrame]]
 Band = tuple[float, float] | None
 Periods = Mapping[int, Any] | None
+Scenarios = Mapping[str, Any] | None
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -55,6 +56,20 @@ def _years(name: str, value: Any) -> None:
     if not (isinstance(value, Mapping) and value):
         raise UpgradeError(f"{name} must be a dict {{year: snapshots}} with one year or more")
     refuse(f"Bad {name}", (f"{year!r} is no year" for year in value if not is_year(year)))
+
+
+def _forecasts(name: str, value: Any) -> None:
+    if not (isinstance(value, Mapping) and value):
+        raise UpgradeError(f"{name} must be a dict {{name: periods}} with one scenario or more")
+    if len(set(map(str, value)) - {""}) < len(value):
+        raise UpgradeError(f"Each of the {name} needs a name of its own, unlike in {[*value]!r}")
+    empty = (own for own, cases in value.items() if isinstance(cases, Mapping) and not cases)
+    refuse(f"Bad {name}", (f"{own!r} has no periods" for own in empty))
+
+
+def _year(name: str, value: Any) -> None:
+    if not is_year(value):
+        raise UpgradeError(f"{name} must be a year, not {value!r}")
 
 
 def _unit(name: str, value: Any) -> None:
@@ -129,6 +144,12 @@ class Requirements(Arguments):
         "brings its own.",
         _years,
     )
+    scenarios: Scenarios = argument(
+        None,
+        "`{name: periods}`, in place of `periods`: forecasts that must all be met. A stochastic "
+        "PyPSA network brings its own.",
+        _forecasts,
+    )
     checks: Functions = argument(
         (),
         "Functions of the upgraded network that return a table of broken limits. A plan holds only "
@@ -144,6 +165,8 @@ class Requirements(Arguments):
         refuse("Bad checks", (f"{f!r:.40} is no function" for f in self.checks if not callable(f)))
         if self.periods is not None and self.snapshots is not None:
             raise UpgradeError("periods holds the snapshots of each year: leave out snapshots")
+        if self.scenarios is not None and not (self.periods is None and self.snapshots is None):
+            raise UpgradeError("scenarios holds all load cases: leave out periods and snapshots")
 
 
 @dataclass(eq=False)
@@ -164,6 +187,18 @@ class Scope(Requirements):
         "The yearly rate, such as 0.05, at which later costs are discounted to the first period.",
         _rate,
         flag={"type": float, "metavar": "RATE"},
+    )
+    probabilities: Any = argument(
+        None,
+        "Of the scenarios, as `{name: share}` or in their order; equal by default.",
+        flag={"nargs": "+", "metavar": "NAME=SHARE", "help": "Of the scenarios; equal by default"},
+    )
+    shared_until: int | None = argument(
+        None,
+        "Up to this year, by default the last, all scenarios build the same. Later each builds "
+        "its own.",
+        _year,
+        flag={"type": int, "metavar": "YEAR"},
     )
     loss_price: float = argument(
         0,

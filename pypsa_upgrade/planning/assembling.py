@@ -1,5 +1,6 @@
 """From the verdict of a search to the Plan."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from pypsa_upgrade.planning.restoration import restoration_table, unrestored
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.search.pruning import explained
 from pypsa_upgrade.toolboxes import inventory
-from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.new_buses import named_in
 
 
@@ -43,21 +44,37 @@ def assemble(
         dispatch = planning.dispatch.set_points(best.solution, after.voltages.to_numpy())
         capacities = planning.dispatch.capacities(best.solution)
     upgrades, reasons = candidates[built], explained(best, progress.clock) if best else {}
-    tables = toolbox.upgraded_tables(upgrades)
-    after_period = {}
-    for year, due, _, _ in planning.horizon.stages() if best else ():
-        if year is not None:
-            own = tables if due.all() else toolbox.upgraded_tables(candidates[built & due])
-            after_period[year] = applying.upgraded_data(toolbox, candidates[built & due], own)
+    horizon = planning.horizon
+    for offer in np.flatnonzero(built & horizon.shared).tolist() if horizon.forks else ():
+        if found := list(filter(None, map(reasons.get, horizon.copies(offer).tolist()))):
+            reasons[offer] = max(found, key=lambda breach: breach.excess)
+
+    @functools.cache
+    def data_with(offers: tuple[int, ...]) -> Tables:
+        rows = candidates.iloc[list(offers)]
+        return applying.upgraded_data(toolbox, rows, toolbox.upgraded_tables(rows))
+
+    def after_building(offers: Bools) -> Tables:
+        return data_with(tuple(np.flatnonzero(built & offers).tolist()))
+
+    after_period: dict[int, Tables] = {}
+    after_scenario: dict[str, dict[int, Tables]] = {}
+    for year, due, _, _, scenario in horizon.stages() if best else ():
+        if year is not None and year not in after_period:
+            after_period[year] = after_building(due & horizon.shared)
+        if year is not None and scenario is not None and horizon.forks:
+            after_scenario.setdefault(scenario, {})[year] = after_building(due)
     unbuilt = _elements(candidates[toolbox.is_new(candidates)]) - _elements(upgrades)
-    elements = inventory.inventory(toolbox, candidates[shown])
+    elements = inventory.inventory(
+        toolbox, candidates[shown].drop_duplicates(["component", "name"])
+    )
     buses = _buses(toolbox, study, candidates, shown)
     rules = store.load(toolbox).rules
     subject = Subject(
         toolbox.name,
         str(toolbox.network.name or ""),
         planning.before,
-        applying.upgraded_data(toolbox, upgrades, tables),
+        after_building(horizon.shared),
         buses,
         results.branch_layout(study, shown),
         list(notes.columns),
@@ -65,6 +82,7 @@ def assemble(
         inventory.crs_of(toolbox),
         assumptions.of_load_cases(planning, toolbox) + assumptions.of_network(toolbox),
         after_period=after_period or None,
+        after_scenario=after_scenario or None,
         unrestored=unrestored(study, built) if best else [],
     )
     return Plan(

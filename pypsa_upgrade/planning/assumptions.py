@@ -23,6 +23,7 @@ from pypsa_upgrade.plan.data import Assumption, Topic
 from pypsa_upgrade.plan.reports.amounts import figure
 from pypsa_upgrade.plan.reports.measures import shown
 from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.planning.scenarios import scenarios_of
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.stated_limits import default_limits, further_limits
 
@@ -59,14 +60,18 @@ def of_load_cases(planning: Planning, toolbox: Toolbox) -> list[Assumption]:
         parts = (part.real.sum(axis=1) for part in (grid.power, grid.current, grid.shunt))
         net_demand[grid.snapshots] = sum(parts)
     found: list[Assumption] = []
-    for year, _, scope, rows in planning.horizon.stages():
-        view = toolbox if year is None else toolbox.in_period(year, planning.candidates[:0])[0]
+    for year, _, scope, rows, scenario in planning.horizon.stages():
+        view = toolbox.in_scenario(scenario)
+        view = view if year is None else view.in_period(year, planning.candidates[:0])[0]
         load = view.load(scope.snapshots).sum(axis=1)
         totals = f"load {_span(load)} MW"
         if not scope.free:
             totals += f", other units feed in {_span(load - net_demand[rows])} MW"
         count = _counted(len(rows), "snapshot")
-        found.append(("Load cases", count if year is None else f"{year}: {count}", totals))
+        where = ", ".join(str(own) for own in (scenario, year) if own is not None)
+        found.append(("Load cases", f"{where}: {count}" if where else count, totals))
+    for name, own in scenarios_of(toolbox, planning.scope).items():
+        found.append(("Load cases", f"probability of {name}", f"{own.probability:.4g}"))
     return found
 
 

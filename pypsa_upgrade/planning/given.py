@@ -14,7 +14,7 @@ from pypsa_upgrade.candidates.rules import as_list, is_year
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.files.tables import read_table
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.planning.horizon import PERIOD, Horizon
+from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO, Horizon, Periods
 
 IDENTITY = ["component", "name", "option"]
 
@@ -24,8 +24,8 @@ def rows_of(plan: Plan) -> pd.DataFrame:
     return (plan.upgrades if plan.holds else plan.closest).drop(columns=plan._subject.notes)
 
 
-def read_upgrades(path: Path, encoding: str | None = None) -> Plan | dict[str, Any]:
-    """A saved plan, or a table with a column `label` and perhaps one for the `period`."""
+def read_upgrades(path: Path, encoding: str | None = None) -> Any:
+    """A saved plan, or a table with a column `label` and perhaps the `period` and `scenario`."""
     if path.suffix.lower() == ".plan":
         return Plan.load(path)
     with suppress(OSError, LookupError, ValueError):  # `read_table` says what is wrong
@@ -33,6 +33,8 @@ def read_upgrades(path: Path, encoding: str | None = None) -> Plan | dict[str, A
         if heading.strip().lower() == "label":  # with one column, there is no delimiter to find
             return dict.fromkeys(line.strip().strip('"') for line in lines if line.strip())
     table = read_table(path, ["label"], {PERIOD}, ["label"], encoding)
+    if SCENARIO in table and table[SCENARIO].notna().any():
+        return table.filter(["label", PERIOD, SCENARIO]).set_index("label")
     problems = [f"row {row}: its label is missing" for row in table.index[table.label.isna()]]
     again = table.label[table.label.duplicated()].dropna()
     problems += [f"row {row}: {label!r} is listed twice" for row, label in again.items()]
@@ -81,9 +83,29 @@ def _rivals(rows: pd.DataFrame) -> Iterator[str]:
 
 
 def built_by(horizon: Horizon, given: Any, argument: str) -> Bools:
-    """Which offers these upgrades take. Without a year, one is built in the first period."""
+    """Which offers these upgrades take. One that names no scenario is built in all."""
+    given = read_upgrades(Path(given)) if isinstance(given, PathLike) else given
+    rows = rows_of(given) if isinstance(given, Plan) else given
+    named = rows[SCENARIO] if isinstance(rows, pd.DataFrame) and SCENARIO in rows else pd.Series()
+    if named.isna().all():
+        return _offers_taken(horizon, given, argument)
+    if not (isinstance(horizon, Periods) and horizon.forks):
+        raise UpgradeError(f"Bad {argument}: scenarios build differently, which needs shared_until")
+    unknown = (name for name in named.dropna().unique() if name not in horizon.scenarios)
+    refuse(f"Bad {argument}", (f"there is no scenario {name!r}" for name in unknown))
+    early = rows.index[named.notna() & ~(rows.get(PERIOD, -np.inf) > horizon.forks.shared_until)]
+    refuse(f"Bad {argument}", (f"{label!r} is built while all scenarios share" for label in early))
+    built = horizon.study.nothing
+    for name in horizon.scenarios:
+        own = rows[named.isna() | (named == name)]
+        built |= _offers_taken(horizon, own, argument) & horizon.open_to(name)
+    return built
+
+
+def _offers_taken(horizon: Horizon, given: Any, argument: str) -> Bools:
+    """Without a year, an upgrade is built in the first period."""
     years, offers = years_by_label(horizon.offers, given, argument), horizon.offers
-    if horizon.discount is None or horizon.year is None:
+    if horizon.discount is None or not horizon.is_dated:
         # A plan over periods may be tried as a whole, but years that were typed must count.
         if isinstance(given, Mapping) and any(year is not None for year in years.values()):
             raise UpgradeError(f"Bad {argument}: years are given, but the study has no periods")
@@ -98,4 +120,4 @@ def built_by(horizon: Horizon, given: Any, argument: str) -> Bools:
             if not (is_year(year) and year in periods)
         ),
     )
-    return horizon.year == np.array([years.get(label, np.nan) for label in offers.index], float)
+    return np.array([years.get(label, np.nan) for label in offers.index], float) == horizon.year

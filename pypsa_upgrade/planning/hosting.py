@@ -22,7 +22,7 @@ from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.checks import has_fault_limits
 from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.given import built_by
-from pypsa_upgrade.planning.horizon import PERIOD, Horizon, each_warning_once
+from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO, Horizon, each_warning_once
 from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
 from pypsa_upgrade.toolboxes import connections
 from pypsa_upgrade.toolboxes.base import Toolbox
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 KINDS = {"generation": 1.0, "load": -1.0}  # what a MW of each feeds in
-COLUMNS = ["mw", "limit", "component", "name", PERIOD, "snapshot", "outage"]
+COLUMNS = ["mw", "limit", "component", "name", PERIOD, SCENARIO, "snapshot", "outage"]
 
 
 @cores.one_blas_thread()

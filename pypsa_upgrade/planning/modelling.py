@@ -4,7 +4,7 @@ import linopy
 
 from pypsa_upgrade.candidates import store
 from pypsa_upgrade.candidates.offers import on_offer, own_rules
-from pypsa_upgrade.candidates.rules import define_upgrades
+from pypsa_upgrade.candidates.rules import define_upgrades, present_shares
 from pypsa_upgrade.candidates.stretches import define_site_cost
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Situation
@@ -30,12 +30,14 @@ class Planning:
         self.before = toolbox.electrical({})
         self.dispatch = horizon.dispatch(toolbox, candidates) if scope.free else None
         self.model = self.dispatch.model if self.dispatch else linopy.Model()
-        build = define_upgrades(self.model, candidates, stored.rules, horizon.discount)
-        define_site_cost(self.model, build, toolbox, candidates, stored.rules, horizon.discount)
+        times = horizon.discount if horizon.is_dated else None, horizon.forks
+        build = define_upgrades(self.model, candidates, stored.rules, *times)
+        shares = present_shares(*times)
+        define_site_cost(self.model, build, toolbox, candidates, stored.rules, shares)
         self.losses = Losses.defined(self.model, self.study, horizon.loss_prices(toolbox))
         if self.dispatch:
-            self.dispatch.tie_to(build)
-        self.build = build[:, ::-1].ravel()  # in the order of the offers
+            self.dispatch.tie_to(build[:, 0])
+        self.build = build[..., ::-1].ravel()  # in the order of the offers
         self.qcqp: Qcqp | None = None
 
     def add_qcqp(self, every_snapshot: bool, clock: Clock | None = None) -> None:

@@ -12,6 +12,7 @@ from pypsa_upgrade.plan.reports.amounts import money
 from pypsa_upgrade.plan.reports.claims import RULES_IN_THE_WAY
 from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.checks import Checks
+from pypsa_upgrade.planning.horizon import Periods
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.radiality import forbidden_loops
@@ -80,6 +81,8 @@ def _in_words(planning: Planning, rule: Rule, built: Bools, currency: str) -> st
     offers = planning.candidates
     if rule.limit is None:
         return f"breaks the rule {rule.kind!r} on {listed(rule.labels or ())}"
+    if isinstance(horizon := planning.horizon, Periods) and horizon.forks:
+        return f"breaks the rule {rule.kind!r} of {rule.limit:g} in a scenario"
     counted = built & (rule.labels is None or offers.index.isin(rule.labels))
     if rule.kind == "at_least":
         if rule.period is not None and planning.horizon.year is not None:

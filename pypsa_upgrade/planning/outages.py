@@ -31,7 +31,7 @@ def with_outages(study: Study, toolbox: Toolbox, scope: Scope) -> Study:
         replace(
             grid,
             outage_rows=np.flatnonzero(counted[grid.snapshots]),
-            period=getattr(labels[grid.snapshots[0]], "period", 0),
+            period=getattr(labels[grid.snapshots[0]], "stage", 0),
         )
         for grid in study.grids
     ]

@@ -62,10 +62,11 @@ class OwnFlows:
 
     def _power_flow(self, period: int, built: Bools) -> tuple[Toolbox, OwnPowerFlow]:
         """On the network as `apply` leaves it."""
-        year, due, scope, rows = self.stages[period]
+        year, due, scope, rows, scenario = self.stages[period]
         if (found := self._upgraded.get(key := (period, (built & due).tobytes()))) is None:
             upgrades = self.planning.candidates[built & due]
-            view = self.toolbox.view(self.toolbox.upgraded_tables(upgrades))
+            today = self.toolbox.in_scenario(scenario)
+            view = today.view(today.upgraded_tables(upgrades))
             if year is not None:
                 view, _ = view.in_period(year, upgrades[:0])
             dispatch = {name: frame.iloc[rows] for name, frame in self.dispatch.items()}

@@ -28,7 +28,7 @@ ROUNDS, NODES = 8, 200  # of the search among plans of one cost
 def postpone(
     periods: Horizon, problem: Problem, progress: Progress, solvers: Solvers, checks: Checks
 ) -> None:
-    if progress.incumbent is None or not isinstance(periods, Periods):
+    if progress.incumbent is None or not (isinstance(periods, Periods) and periods.is_dated):
         return
     rules = Rules(problem, solvers.radial)
     with suppress(OutOfTime):

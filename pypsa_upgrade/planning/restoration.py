@@ -34,8 +34,9 @@ def restoration_table(study: Study, built: Bools | None, unbuilt: set[Element]) 
         row = *study.outages[situation.outage], *tie, lost
         rows[situation.outage, study.grids[situation.grid].period] = row
     table = pd.DataFrame([rows[at] for at in sorted(rows)], None, RESTORATION_COLUMNS, object)
-    if any(period for _, period in rows):
-        table["period"] = [period for _, period in sorted(rows)]
+    for level, name in enumerate(("period", "scenario")):
+        if any(own := [stage[level] for _, stage in sorted(rows) if stage and stage[level:]]):
+            table[name] = own
     return table.astype({"lost_mw": float}).assign(name=table["name"].infer_objects())
 
 
@@ -67,7 +68,7 @@ def unrestored(study: Study, built: Bools) -> list[tuple[str, int]]:
     """The outages that cut off buses which no tie reaches, each with its period."""
     stubs = (stub for stub in sorted(study.stubs) if not study.restoration(built, stub).ties)
     found = ((key(*study.outages[stub.outage]), study.grids[stub.grid].period) for stub in stubs)
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys((outage, stage and stage[0]) for outage, stage in found))
 
 
 def _lost_load(study: Study, built: Bools, situation: Situation) -> float:

@@ -93,7 +93,7 @@ def _called_for(
             needing = rule.labels if rule.kind == "together" else rule.labels[:1]
             if tied := [other for other in needing if other in others]:
                 return f"no limit breaks without it, but {tied[0]!r} requires it"
-    return "no limit breaks without it: a rule or the operating cost calls for it"
+    return "no limit breaks without it: a rule, the losses or the operating cost call for it"
 
 
 def in_words(breach: pd.Series, titles: Mapping[str, str]) -> str:

@@ -258,6 +258,19 @@ class Toolbox(ABC):
         hours = [self.hours(own, weightings) * discount[year] for year, own in snapshots.items()]
         return np.concatenate(hours)
 
+    def current(self) -> "Toolbox":
+        """For a call, as the network may have been given scenarios since the last."""
+        return self
+
+    @property
+    def scenarios(self) -> dict[str, float]:
+        """The probabilities of those that the network brings."""
+        return {}
+
+    def in_scenario(self, name: str | None) -> "Toolbox":
+        """What to `read` for one."""
+        return self
+
     @property
     def has_periods(self) -> bool:
         """Whether the network brings its own."""

@@ -14,7 +14,7 @@ from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning.checks.base import Check, Choices, Cut
 from pypsa_upgrade.planning.checks.functions import FunctionCheck
 from pypsa_upgrade.planning.given import built_by
-from pypsa_upgrade.planning.horizon import PERIOD, Dated, Horizon, Stage
+from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO, Horizon, Stage
 from pypsa_upgrade.planning.results import BREACH_COLUMNS
 from pypsa_upgrade.toolboxes.base import Toolbox
 
@@ -39,10 +39,16 @@ class Checks:
 
     def __init__(self, toolbox: Toolbox, horizon: Horizon) -> None:
         self.horizon, self.stages = horizon, list(horizon.stages())
+        self.candidate = horizon.candidate
         # A candidate's offers are adjacent, with the earliest last.
-        earliest = slice(len(self.stages) - 1, None, len(self.stages))
-        self.choices = Choices(horizon.offers.iloc[earliest], horizon.study.site[earliest])
-        self.candidate = np.arange(len(horizon.offers)) // len(self.stages)
+        earliest = np.flatnonzero(np.diff(self.candidate, append=-1))
+        site = np.unique(horizon.study.site[earliest], return_inverse=True)[1]
+        self.choices = Choices(horizon.offers.iloc[earliest], site)
+        if horizon.scope.checks and toolbox.scenarios:
+            raise UpgradeError(
+                "checks take one network, and this one has several scenarios: give their load "
+                "cases as scenarios= to n.get_scenario(name)"
+            )
         self.checks: list[Check] = [
             FunctionCheck(toolbox, self.choices, function) for function in horizon.scope.checks
         ]
@@ -67,7 +73,7 @@ class Checks:
     def beside(self, violations: pd.DataFrame, built: Bools) -> pd.DataFrame:
         """This table of broken limits, and below it those of the checks."""
         rows = [
-            row if stage.year is None else [*row[:3], Dated(stage.year, row[3]), *row[4:]]
+            [*row[:3], stage.label(row[3]), *row[4:]]
             for check, stage, choice in self._failures(built)
             for row in check.broken(choice).astype(object).to_numpy().tolist()
         ]
@@ -110,13 +116,15 @@ class Checks:
         if not (self and plan.holds):
             return plan
         rows, built = plan.reasons.to_dict("records"), built_by(self.horizon, plan, "plan")
-        for row, offer in zip(rows, np.flatnonzero(built), strict=True):
+        for row, offer in zip(
+            rows, np.flatnonzero(built & self.horizon.listed).tolist(), strict=True
+        ):
             if not row["reason"].startswith(IDLE):
                 continue
             if clock.overdue:
                 row["reason"] = "not examined: time ran out"
                 continue
-            fewer = built & (np.arange(len(built)) != offer)
+            fewer = built & ~np.isin(np.arange(len(built)), self.horizon.copies(offer))
             for check, stage, choice in self._failures(fewer):
                 row |= (
                     check.broken(choice)
@@ -127,6 +135,7 @@ class Checks:
                 )
                 row["reason"] = _in_words(row, stage.year)
                 row |= {} if stage.year is None else {PERIOD: stage.year}
+                row |= {} if stage.scenario is None else {SCENARIO: stage.scenario}
                 break
         return replace(plan, reasons=pd.DataFrame(rows, plan.reasons.index, plan.reasons.columns))
 
