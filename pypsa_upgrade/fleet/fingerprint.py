@@ -133,6 +133,8 @@ class Fingerprint:
         parts = sorted((c for c in n.components if c.name != "SubNetwork"), key=lambda c: c.name)
         self._structure(n.name)
         self.add([n.meta, n.snapshot_weightings, {c.name: [c.static, c.dynamic] for c in parts}])
+        if n.has_scenarios:
+            self._beyond_content(n.scenario_weightings)
         if n.has_periods:
             self._beyond_content(n.investment_period_weightings)
         if "v_reference" in n.c.buses.static or {"v_mag_pu_min", "v_mag_pu_max"} & {

@@ -10,7 +10,7 @@ from pypsa_upgrade.toolboxes.pypsa import PyPSA
 
 def toolbox_for(network: Any) -> Toolbox:
     if isinstance(network, Network):
-        return PyPSA(network)
+        return PyPSA(network).current()
     from pypsa_upgrade.toolboxes.pandapower import Pandapower  # late, as it is optional
 
     return Pandapower(network)

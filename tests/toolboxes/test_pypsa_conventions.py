@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from grids import chain, pypsa_chain, soaked, table
+from grids import pypsa_chain, soaked, table
 from judges import assert_holds
 
 from pypsa_upgrade import UpgradeError
@@ -17,27 +17,6 @@ def test_the_candidates_index_may_have_any_name(heading):
     n.upgrade.add_candidates(pd.DataFrame(offers, n.lines.index.rename(heading)))
     plan = n.upgrade.optimize(dispatch="free" if heading == "snapshot" else "fixed")
     assert plan.upgrades.cost.to_dict() == {"l1": 5}
-
-
-def test_every_call_names_the_scenarios_and_each_scenario_keeps_the_candidates():
-    n = chain("pypsa")
-    plan, offers = n.upgrade.optimize(), n.upgrade.candidates
-    n.set_scenarios({"low": 0.5, "high": 0.5})
-    for call in (
-        n.upgrade.check,
-        n.upgrade.optimize,
-        n.upgrade.create_model,
-        lambda: n.upgrade.check(periods={2030: None}),
-        lambda: n.upgrade.candidates,
-        lambda: n.upgrade.add_candidates(offers, replace=True),
-        lambda: n.upgrade.catalogue(lines={"same": 1}),
-        lambda: n.upgrade.catalogue(switching=1),
-        lambda: n.upgrade.add_idle_elements(shunts=["b1"]),
-        lambda: n.upgrade.apply(plan),
-    ):
-        with pytest.raises(UpgradeError, match="with scenarios"):
-            call()
-    assert n.get_scenario("low").upgrade.optimize().cost == plan.cost
 
 
 @pytest.mark.parametrize("buses", [[], ["power"]])

@@ -250,7 +250,6 @@ def test_default_band_is_said(caplog):
         (lambda n: with_transformer(n, s_nom=0.0), "Transformer t: s_nom"),
         (lambda n: n.add("Line", "c", bus0="b0", bus1="b2", type="hemp"), "hemp"),
         (lambda n: n.add("Load", "lost", bus="nowhere"), "Load lost"),
-        (lambda n: n.set_scenarios(["a", "b"]), "scenarios"),
     ],
 )
 def test_what_cannot_be_modelled_is_refused_by_name(spoil, cause):

@@ -73,7 +73,6 @@ class PyPSA(Toolbox):
         self._resolver = options.Resolver(network)
 
     def table(self, component: str) -> pd.DataFrame:
-        reader.refuse_scenarios(self.network)
         return self.network.c[component].static
 
     def replace_tables(self, tables: dict[Any, pd.DataFrame]) -> None:
@@ -154,7 +153,6 @@ class PyPSA(Toolbox):
 
     @property
     def equipment(self) -> PyPSAEquipment:
-        reader.refuse_scenarios(self.network)
         return PyPSAEquipment(self.network)
 
     def types(self, component: str) -> pd.DataFrame:
@@ -169,7 +167,6 @@ class PyPSA(Toolbox):
         return pd.Series(ends[0] & ends[1], table.index)
 
     def extendable(self) -> Tables:
-        reader.refuse_scenarios(self.network)
         return {component: circuits_of(self.network, component) for component in BRANCHES}
 
     def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
@@ -291,6 +288,11 @@ class PyPSA(Toolbox):
     def hours_over(self, snapshots: dict[int, Any], weightings: Any, discount: pd.Series) -> Floats:
         """A network with investment periods brings its own discount."""
         return super().hours_over(snapshots, weightings, discount ** (not self.has_periods))
+
+    def current(self) -> Toolbox:
+        from pypsa_upgrade.toolboxes.pypsa.stochastic import Stochastic  # it derives from this
+
+        return Stochastic(self.network) if self.network.has_scenarios else self
 
     @property
     def has_periods(self) -> bool:

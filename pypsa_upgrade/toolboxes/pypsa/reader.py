@@ -30,15 +30,7 @@ from pypsa_upgrade.toolboxes.pypsa.components import (
 logger = logging.getLogger(__name__)
 
 
-def refuse_scenarios(n: pypsa.Network) -> None:
-    if n.has_scenarios:
-        raise UpgradeError(
-            "Networks with scenarios are not supported: plan one at a time, as n.get_scenario(name)"
-        )
-
-
 def select_snapshots(n: pypsa.Network, given: Any) -> pd.Index:
-    refuse_scenarios(n)
     if given is None:
         return n.snapshots
     if isinstance(given, dict):
