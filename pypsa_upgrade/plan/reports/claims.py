@@ -4,7 +4,7 @@ import numpy as np
 
 from pypsa_upgrade.plan.data import PlanData, caution_of
 from pypsa_upgrade.plan.reports.amounts import money
-from pypsa_upgrade.plan.reports.measures import periods
+from pypsa_upgrade.plan.reports.measures import periods, scenarios
 
 RULES_IN_THE_WAY = "The rules stand in the way:"  # starts a warning that the headline repeats
 HEADLINES = {
@@ -62,8 +62,10 @@ def objective_name(plan: PlanData) -> str:
     name = "present value" if periods(plan) else "cost"
     if name == "cost" and plan.costs.get("investment", 0) > plan.cost * (1 + 1e-9):
         further.append("building sites")
+    expected = "expected " * bool(scenarios(plan) and (further or name != "cost"))
     if further[1:] or further == ["other"]:
-        return f"total {name}"
+        return f"{expected}total {name}"
+    name = expected + name
     return f"{name} with {further[0]}" if further else name
 
 

@@ -40,7 +40,7 @@ def _column(plan: PlanData) -> dict[tuple[str, str], object]:
         "status": plan.status,
         "caution": caution_of(plan),
         "currency": plan.currency,
-        "cost": taken.cost.sum(),
+        "cost": measures.cost(plan),
         "objective": plan.objective,
         "bound": plan.bound if claims.has_bound(plan) else np.nan,
         "upgrades": len(taken),
@@ -54,10 +54,10 @@ def _column(plan: PlanData) -> dict[tuple[str, str], object]:
         "highest loading (%)": plan.loadings_after.max().max(),
         "mean losses (MW)": plan.losses_after.mean(),
     }
-    upgrades = {
-        row.element: f"{row.option or row.kind}, {money(row.cost, plan.currency)}"
-        + (f", in {row.period:.0f}" if row.period > 0 else "")
-        for row in taken.itertuples()
-    }
+    works: dict[str, list[str]] = {}
+    for row in taken.itertuples():
+        what = f"{row.option or row.kind}, {money(row.cost, plan.currency)}"
+        works.setdefault(row.element, []).append(what + f", in {row.period:.0f}" * (row.period > 0))
+    upgrades = {element: "; ".join(own) for element, own in works.items()}
     parts = zip(PARTS, (summary, plan.costs.to_dict(), grid, upgrades), strict=True)
     return {(part, item): value for part, own in parts for item, value in own.items()}

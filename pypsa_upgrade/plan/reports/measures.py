@@ -1,5 +1,6 @@
 """A plan's elements and upgrades in a planner's terms: names, kinds, voltage levels, lengths."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ KINDS = {
     **dict.fromkeys(["storage", "StorageUnit"], "Storage"),
     **{"switch": SWITCHING, "controller": "Control", "ext_grid": "Upper grid"},
 }
+EVERY_SCENARIO = "every scenario"
 TAP_SETTINGS = {"tap_pos", "tap2_pos", "tap_position", "tap_ratio"}
 
 
@@ -68,12 +70,50 @@ def _level(voltages: np.ndarray) -> str:
 
 
 def shown(plan: PlanData) -> pd.DataFrame:
-    return plan.upgrades if plan.holds or len(plan.upgrades) else plan.closest
+    """A later upgrade of one scenario says so in its label and option: others may have it too."""
+    rows = plan.upgrades if plan.holds or len(plan.upgrades) else plan.closest
+    if (names := own_scenarios(plan, rows)).isna().all():
+        return rows
+
+    def marked(texts: Any) -> list[Any]:
+        pairs = zip(texts, names, strict=True)
+        return [own if pd.isna(name) else f"{own} (if {name})".strip() for own, name in pairs]
+
+    return rows.assign(option=marked(rows.option)).set_axis(marked(rows.index))
+
+
+def scenarios(plan: PlanData) -> list[str]:
+    rows = plan.voltages_after.index
+    return rows.unique("scenario").tolist() if "scenario" in rows.names[:-1] else []
+
+
+def own_scenarios(plan: PlanData, rows: pd.DataFrame) -> pd.Series:
+    """The one scenario that builds each upgrade; missing where they share it."""
+    return rows.scenario if scenarios(plan) else pd.Series(None, rows.index, object)
+
+
+def built_in(plan: PlanData) -> list[str]:
+    """For each shown upgrade of a study of scenarios, in words."""
+    rows = plan.upgrades if plan.holds or len(plan.upgrades) else plan.closest
+    named = zip(rows.index, rows.scenario, strict=True)
+    count, every = Counter(rows.index), len(scenarios(plan))
+    return [
+        EVERY_SCENARIO
+        if pd.isna(name)
+        else name + f", as in {EVERY_SCENARIO}" * (count[at] == every)
+        for at, name in named
+    ]
+
+
+def cost(plan: PlanData) -> float:
+    """Of the shown upgrades. Over scenarios it is the expected one, if the plan holds."""
+    return plan.cost if plan.holds else float(shown(plan).cost.sum())
 
 
 def settings(plan: PlanData) -> pd.DataFrame:
     """The attributes that the shown upgrades set."""
     others = ["component", "name", "option", "cost", "period", *plan._subject.notes]
+    others += ["scenario"] * bool(scenarios(plan))
     return shown(plan).drop(columns=others, errors="ignore")
 
 
@@ -95,7 +135,7 @@ def measures(plan: PlanData, known: pd.DataFrame) -> pd.DataFrame:
     kind = kind.mask(rows.component.isin(TRANSFORMERS) & only_taps, "Tap setting")
     kind = kind.mask(flips, SWITCHING).mask(adds, "New " + kind.str.lower())
     buses = np.column_stack([own[end].map(known.title).astype(object) for end in ENDS])
-    reasons = plan.reasons.reindex(rows.index)
+    reasons = plan.reasons.set_axis(rows.index[: len(plan.reasons)]).reindex(rows.index)
     table = pd.DataFrame(
         {
             "key": keys(rows),
@@ -108,6 +148,8 @@ def measures(plan: PlanData, known: pd.DataFrame) -> pd.DataFrame:
             "option": rows.option,
             "cost": rows.cost,
             "period": rows.get("period", np.nan),
+            "scenario": own_scenarios(plan, rows),
+            "built in": built_in(plan) if scenarios(plan) else "",
             "closes": np.where(adds & (closes != 0), 1, closes),
             "reason": reasons.reason.fillna(""),
             "outage": titled(plan, reasons.outage.fillna("").tolist()),
@@ -117,9 +159,13 @@ def measures(plan: PlanData, known: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values("period", kind="stable")
 
 
+def is_dated(rows: pd.Index) -> bool:
+    return rows.nlevels > 1 and rows.names[0] != "scenario"
+
+
 def periods(plan: PlanData) -> list[int]:
     rows = plan.voltages_after.index
-    planned = rows.unique(0).tolist() if rows.nlevels > 1 else []
+    planned = rows.unique(0).tolist() if is_dated(rows) else []
     built = plan.upgrades.drop(columns=plan._subject.notes).get("period", [])
     return sorted({*planned, *built})
 

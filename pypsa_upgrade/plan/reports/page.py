@@ -60,9 +60,11 @@ def write_page(plan: PlanData, path: str | PathLike[str]) -> None:
         lost=_lost_load(plan),
         unsolved=text.unsolved(plan),
         periods=scene.periods,
+        scenarios=measures.scenarios(plan),
+        cost=measures.cost(plan),
         costs=sections.pop("Costs", None),
         kinds=sections.pop("Cost by kind", None),
-        losses=sections.pop(LOSSES, pd.DataFrame()).map(amounts.significant),
+        losses=sections.pop(LOSSES, pd.DataFrame()).map(_loss),
         mean_losses=totals.mean_losses(plan)[-1:],
         taken=scene.measures,
         dearest=list(dearest.assign(cost=amounts.figures(dearest.cost)).itertuples()),
@@ -82,10 +84,12 @@ def write_page(plan: PlanData, path: str | PathLike[str]) -> None:
 def _upgrades(scene: Scene) -> pd.DataFrame:
     """In a planner's terms, with the notes and then all the attributes that each sets."""
     plan, taken = scene.plan, scene.measures
-    table = taken[["element", "at", "kind", "level", "option", "km", "period", "cost", "reason"]]
+    table = taken[
+        ["element", "at", "kind", "level", "option", "km", "period", "built in", "cost", "reason"]
+    ]
     table = table.round({"km": 3})
     table = table.assign(period=taken.period.map("{:.0f}".format, "ignore"), outage=taken.outage)
-    notes = plan.upgrades[plan._subject.notes]
+    notes = measures.shown(plan)[plan._subject.notes]
     settings = measures.settings(plan).iterrows()
     sets = {
         at: ", ".join(f"{k} {_shown(v)}" for k, v in row.dropna().items()) for at, row in settings
@@ -98,11 +102,15 @@ def _upgrades(scene: Scene) -> pd.DataFrame:
 
 def _breaches(plan: PlanData) -> pd.DataFrame:
     rows = tables.violations(plan)
-    table = rows.filter(["limit", "period", "snapshot", "outage"])
+    table = rows.filter(["limit", "period", "scenario", "snapshot", "outage"])
     table.insert(0, "element", [title.strip() for title in measures.titles(plan, rows)])
     for column in READINGS:
         table[column] = list(map(amounts.with_unit, map(amounts.figure, rows[column]), rows.unit))
     return _filled(table)
+
+
+def _loss(cell: Any) -> str:
+    return cell if isinstance(cell, str) else amounts.significant(cell)
 
 
 def _lost_load(plan: PlanData) -> pd.Series:

@@ -50,7 +50,10 @@ def labelled(candidates: pd.DataFrame) -> pd.DataFrame:
 
 
 def upgrades(plan: PlanData) -> pd.DataFrame:
-    return named(plan, labelled(plan.upgrades).assign(reason=plan.reasons.reason.to_numpy()))
+    table = labelled(plan.upgrades).assign(reason=plan.reasons.reason.to_numpy())
+    if measures.scenarios(plan) and plan.holds:
+        table.insert(table.shape[1] - 1, "built in", measures.built_in(plan), allow_duplicates=True)
+    return named(plan, table)
 
 
 def violations(plan: PlanData) -> pd.DataFrame:
@@ -84,7 +87,7 @@ def branches(plan: PlanData, period: int | None = None) -> pd.DataFrame:
     table["limit"] = np.array([tightest[branch] for branch in keys(table)], float)
     for when, loadings in (("before", plan.loadings_before), ("after", plan.loadings_after)):
         own = _in_period(loadings, period).reindex(columns=rated)
-        if period is not None or own.index.nlevels == 1:
+        if period is not None or not measures.is_dated(own.index):
             table[f"highest {when}"] = own.max().to_numpy()
             continue
         yearly = own.groupby(level=0).max()
@@ -104,13 +107,13 @@ def years_built(taken: pd.DataFrame) -> pd.Series:
 
 
 def _in_period(rows: pd.DataFrame, period: int | None) -> pd.DataFrame:
-    if period is None or rows.index.nlevels == 1:
+    if period is None or not measures.is_dated(rows.index):
         return rows
     return rows[rows.index.get_level_values(0) == period]
 
 
 def costs(taken: pd.DataFrame, periods: list[int]) -> pd.DataFrame:
-    """A row for each kind of measure and voltage level, and a last one for the total."""
+    """A row for each kind of measure and voltage level, the total, and each scenario's own."""
 
     def sums(rows: pd.DataFrame) -> dict[str, float]:
         by_period = {str(p): rows.cost[rows.period == p].sum(min_count=1) for p in periods}
@@ -118,14 +121,18 @@ def costs(taken: pd.DataFrame, periods: list[int]) -> pd.DataFrame:
         return size | by_period | {"cost": rows.cost.sum()}
 
     ordered = taken.sort_values(["kv", "kind"], ascending=[False, True])
-    groups = [*ordered.groupby(["kind", "level"], sort=False), (("Total", ""), taken)]
+    shared, later = ordered[ordered.scenario.isna()], ordered.groupby("scenario", sort=False)
+    groups = [*shared.groupby(["kind", "level"], sort=False)]
+    groups += [(("Total" + " of the shared" * bool(len(later)), ""), shared)]
+    groups += [((f"Later, if {name}", ""), own) for name, own in later]
     rows = [{"measure": kind, "voltage": level} | sums(own) for (kind, level), own in groups]
     return pd.DataFrame(rows).drop(columns=[] if taken.km.notna().any() else "km")
 
 
 def open_points(known: pd.DataFrame, taken: pd.DataFrame) -> pd.DataFrame:
     """Those of today and those of the plan; none unless the plan moves one."""
-    moved = taken[taken.kind == measures.SWITCHING].drop_duplicates("key", keep="last")
+    moved = taken[(taken.kind == measures.SWITCHING) & taken.scenario.isna()]
+    moved = moved.drop_duplicates("key", keep="last")
     is_open = ((known.component == "switch") | known.normally_open) & ~known.closed
     points = known.loc[list(dict.fromkeys([*moved.key, *known.index[is_open]]))]
     words = {True: "closed", False: "open"}
@@ -153,7 +160,7 @@ def restoration(plan: PlanData, known: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "outage of": measures.titles(plan, rows),
         "takes": np.where(rows.component.isin(BRANCHES), "one circuit", "all of it"),
-        **({"period": rows.period.to_numpy()} if "period" in rows else {}),
+        **{when: rows[when].to_numpy() for when in ("period", "scenario") if when in rows},
         "close": np.select([closing != "", stays_cut], [closing, NOTHING_HELPS], NOTHING_NEEDED),
         "on": places.host.map(known.title).astype(object).fillna("").to_numpy(),
         "at": [" to ".join(own[pd.notna(own)]) for own in ends],

@@ -22,7 +22,11 @@ def headline(plan: PlanData) -> str:
 
     rows, name, parts = measures.shown(plan), claims.objective_name(plan), []
     if plan.holds or claims.is_given(plan):
-        parts = [f"{len(rows)} upgrade{'s' * (len(rows) != 1)}", f"cost {money(rows.cost.sum())}"]
+        parts = [
+            f"{len(rows)} upgrade{'s' * (len(rows) != 1)}",
+            f"cost {money(measures.cost(plan))}",
+        ]
+        parts[1] = "expected " * (plan.holds and bool(plan._subject.after_scenario)) + parts[1]
     if plan.holds and name != "cost":
         parts.append(f"{name.removeprefix('cost ')} {money(plan.objective)}")
     if plan.holds and claims.has_bound(plan):
@@ -74,6 +78,8 @@ def _tables(plan: PlanData) -> dict[str, pd.DataFrame]:
     found, cost = {}, {"cost": heading("cost", plan.currency)}
     title = "" if plan.holds else claims.shown_plan(plan).capitalize()
     rows = tables.named(plan, measures.shown(plan)).filter(keys)
+    if measures.scenarios(plan):
+        rows = rows.assign(**{"built in": measures.built_in(plan)})
     found[title] = rows.fillna(blanks).rename(columns=cost)
     broken = tables.violations(plan).drop(columns="excess")
     found["Limits that stay broken"] = broken.loc[:, (broken != "").any()]

@@ -24,17 +24,17 @@ def _cost_name(plan: PlanData) -> str:
 
 
 def losses(plan: PlanData) -> pd.DataFrame:
-    """A row a period, over the snapshots that have a solution. Empty where they are unknown."""
+    """A row a period and scenario, over the snapshots with a solution. Empty where unknown."""
     both = pd.DataFrame({"before": plan.losses_before, "after": plan.losses_after})
     if both.isna().all(axis=None):
         return pd.DataFrame()
-    is_dated = both.index.nlevels > 1
-    groups = both.groupby(both.index.get_level_values(0) if is_dated else [0] * len(both))
+    stages = both.index.names[:-1]
+    groups = both.groupby(stages or [0] * len(both), sort=False)
     if (groups.size() == 1).all():
         table = groups.mean()
     else:
         table = groups.mean().add_prefix("mean ").join(groups.max().add_prefix("highest "))
-    return table.rename_axis("period").reset_index(drop=not is_dated)
+    return table.reset_index(drop=not stages)
 
 
 def in_words(plan: PlanData) -> list[str]:
@@ -53,6 +53,7 @@ def mean_losses(plan: PlanData) -> list[tuple[str, str, str]]:
     for row in losses(plan).to_dict("records"):
         mean = "mean " * ("before" not in row)
         title = f"{mean}losses".capitalize() + (f" in {row['period']}" if "period" in row else "")
+        title += f" if {row['scenario']}" if "scenario" in row else ""
         before, after = (significant(row[mean + when]) for when in ("before", "after"))
         before, after = (f"{mw} MW" if mw else "no solution" for mw in (before, after))
         found.append((title, before, after))
