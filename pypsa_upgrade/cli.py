@@ -19,6 +19,7 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
+from pypsa_upgrade.candidates.rules import is_year
 from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.files.atomic import replacing
 from pypsa_upgrade.files.networks import FORMATS, read_network, vet_output, write_network
@@ -94,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("--output", type=Path, metavar="OUT", help="where to write the upgraded network")
         add("--period", type=int, metavar="YEAR", help="write only what is due by then to OUT")
+        add("--scenario", metavar="NAME", help="also write this scenario's later upgrades to OUT")
         add("--closest", action="store_true", help="write OUT even if the plan does not hold")
         kinds = f"{', '.join(REPORTS)}; may be repeated"
         add("--report", type=Path, action="append", default=[], metavar="FILE", help=kinds)
@@ -181,10 +183,19 @@ def _call(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, A
     for name in ("start", "upgrades"):
         if (words := getattr(arguments, name, None)) is not None:
             given[name] = _upgrades(words, arguments.encoding)
+    if words := given.get("probabilities"):
+        given["probabilities"] = dict(map(_probability, words))
     given["checks"] = list(map(_function, arguments.checks))
     if paths := given.get("unlike"):
         given["unlike"] = [read_upgrades(path, arguments.encoding) for path in paths]
     return network, given
+
+
+def _probability(word: str) -> tuple[str, float]:
+    name, _, share = word.rpartition("=")
+    if not (name and re.fullmatch(r"\d*\.?\d+", share)):
+        raise UpgradeError(f"--probabilities takes NAME=SHARE, such as high=0.3, not {word!r}")
+    return name, float(share)
 
 
 def _function(word: str) -> Any:
@@ -262,7 +273,11 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
     if network.upgrade.candidates.empty:
         raise UpgradeError("The grid has no stored candidates: give --candidates FILE")
     planned, given = _call(network, arguments)
-    _vet_period(arguments, given.get("periods") or getattr(planned, "periods", ()))
+    forecasts = given.get("scenarios") or {}
+    dated = [given.get("periods") or (), getattr(planned, "periods", ()), *forecasts.values()]
+    _vet_period(arguments, sorted({year for own in dated for year in own if is_year(year)}))
+    if arguments.scenario not in (None, *forecasts, *toolbox_for(planned).scenarios):
+        raise UpgradeError(f"--scenario {arguments.scenario} is no scenario of the study")
     is_given = arguments.command == "evaluate"
     plan = (planned.upgrade.evaluate if is_given else planned.upgrade.optimize)(**given)
     for path in arguments.report:
@@ -273,6 +288,7 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
             plan,
             dispatch=not arguments.load_cases,
             period=arguments.period,
+            scenario=arguments.scenario,
             closest=arguments.closest,
         )
         write_network(network, arguments.output)
@@ -291,8 +307,9 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
 def _vet_outputs(network: Any, arguments: argparse.Namespace) -> None:
     if arguments.output:
         vet_output(network, arguments.output)
-    elif arguments.closest:
-        raise UpgradeError("--closest says what --output writes, so it needs --output")
+    elif arguments.closest or arguments.scenario:
+        flag = "--closest" if arguments.closest else "--scenario"
+        raise UpgradeError(f"{flag} says what --output writes, so it needs --output")
     _vet_reports(arguments, REPORTS)
     for path in arguments.report:
         if path.suffix.lower() == ".geojson":

@@ -1,6 +1,7 @@
 """Load cases from a file: a row for each snapshot and element, a column for each attribute.
 
-A column `period` gives each row's year, and so makes a study of several periods.
+A column `period` gives each row's year, and so makes a study of several periods. A column
+`scenario` makes one of several scenarios.
 """
 
 import copy
@@ -21,7 +22,7 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.files.headings import mistake, warn_of_numbers
 from pypsa_upgrade.files.tables import read_table
 from pypsa_upgrade.plan.reports.tables import snapshot_title
-from pypsa_upgrade.planning.horizon import PERIOD
+from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes import toolbox_for
 from pypsa_upgrade.toolboxes.base import Toolbox
@@ -38,25 +39,54 @@ def with_load_cases(
     """A network to plan, and the arguments with these cases. The given network is not changed."""
     series = read_series(toolbox_for(network), path, encoding)
     toolbox = toolbox_for(copy.deepcopy(network))
-    cases = toolbox.with_series(series, arguments.get("discount_rate", 0))
+    if toolbox.scenarios:
+        raise UpgradeError("The network has scenarios of its own, which load cases would replace")
+    if SCENARIO in next(iter(series.values())).index.names:
+        cases = {"scenarios": _scenarios(toolbox, series)}
+    else:
+        cases = toolbox.with_series(series, arguments.get("discount_rate", 0))
     return toolbox.network, {**arguments, "snapshots": None, **cases}
+
+
+def _scenarios(toolbox: Toolbox, series: Series) -> dict[str, Any]:
+    """The network gets all cases in one row of snapshots, from which each scenario picks."""
+    rows = next(iter(series.values())).index
+    titles = pd.Series(list(map(snapshot_title, rows)), rows)
+    whole = toolbox.with_series(
+        {key: own.set_axis(titles.tolist()) for key, own in series.items()}, 0
+    )
+
+    def picked(own: pd.Series) -> Any:
+        tables = whole.get("snapshots", {})
+        return {key: table.loc[own.tolist()] for key, table in tables.items()} or own.tolist()
+
+    return {
+        name: {year: picked(cases) for year, cases in own.groupby(level=PERIOD)}
+        if PERIOD in rows.names
+        else picked(own)
+        for name, own in titles.groupby(level=SCENARIO, sort=False)
+    }
 
 
 def read_series(toolbox: Toolbox, path: Path, encoding: str | None) -> Series:
     """Where the file is silent, an element keeps the value in its table."""
     varying = {a for component in toolbox.components for a in toolbox.varying(component)[1]}
     table = read_table(path, KEYS, varying - set(KEYS), ["name"], encoding)
-    years = table.pop(PERIOD) if PERIOD in table else pd.Series()
+    years, names = (table.pop(own) if own in table else pd.Series() for own in (PERIOD, SCENARIO))
     table = _without_notes(table, toolbox, path)
     if table.empty or table.drop(columns=KEYS).isna().all(axis=None):
         raise UpgradeError(f"Cannot read {path}: it sets no value")
     problems = [f"row {n}: its {k} is missing" for k in KEYS for n in table.index[table[k].isna()]]
     table["snapshot"] = labels_from(_spelled_alike(table.snapshot.tolist()))
     snapshots = pd.Index(table.snapshot.unique().tolist())
-    if years.notna().any():
-        table["snapshot"] = list(zip(_years(years, path), table.snapshot, strict=True))
-        in_order = sorted(table.snapshot.unique(), key=lambda pair: pair[0])
-        snapshots = pd.MultiIndex.from_tuples(in_order, names=[PERIOD, "snapshot"])
+    levels: dict[str, list[Any]] = {PERIOD: _years(years, path)} if years.notna().any() else {}
+    if names.notna().any():
+        problems += [f"row {row}: its scenario is missing" for row in names.index[names.isna()]]
+        levels[SCENARIO] = _spelled_alike(names.tolist())
+    if levels:
+        table["snapshot"] = list(zip(*levels.values(), table.snapshot, strict=True))
+        in_order = sorted(table.snapshot.unique(), key=lambda own: own[: PERIOD in levels])
+        snapshots = pd.MultiIndex.from_tuples(in_order, names=[*levels, "snapshot"])
     values: dict[tuple[str, str], dict[Any, dict[Any, Any]]] = {}
     named = table.dropna(subset=["component", "name"])
     for given, rows in named.groupby(named.component.astype(str), sort=False):
