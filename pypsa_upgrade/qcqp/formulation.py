@@ -186,7 +186,7 @@ def constraint_balance(case: Snapshot, intact: dict[int, State]) -> None:
         return net.change_in(net.closed), net.closed[: len(grid.branches)] * 1.0
 
     def lost() -> Terms:
-        return Terms.of(case.state.flow[None, grid.is_lossy, :, 0])
+        return Terms.of(case.state.flow[grid.is_lossy][None, ..., 0])
 
     drawn = Terms.of(case.state.flow.reshape(-1, 2), [1, 1j]).into(grid.ends.ravel(), grid.n_nodes)
     keeps_set_points = net.nodes.in_outage and net.nodes.problem.dispatch is not None

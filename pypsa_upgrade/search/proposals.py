@@ -5,6 +5,7 @@ from pypsa_upgrade.physics.limits import SUPPLY
 from pypsa_upgrade.physics.study import cases_of, only_diverged
 from pypsa_upgrade.relaxations.master import proposed_taps
 from pypsa_upgrade.relaxations.master.losses import define_floors
+from pypsa_upgrade.relaxations.master.relaxation import Relaxation
 from pypsa_upgrade.search.state import Search
 from pypsa_upgrade.search.traits import is_large
 
@@ -35,12 +36,17 @@ def include_first_cases(search: Search) -> None:
             master.learn(nothing, breaches)
         if not master.hulls:
             master.include(check.watched)
-        if losses := search.problem.losses:
-            master.include(losses.cases(search.study, 1))
-            master.include(losses.cases(search.study, PRICED_HULLS if master.hulls else PRICED))
-            define_floors(master)
+        include_losses(search, master)
         if (incumbent := search.progress.incumbent) is not None:
             master.sharpen(incumbent.built, master.cases)
+
+
+def include_losses(search: Search, master: Relaxation) -> None:
+    """A model of each of the weightiest snapshots, and one row for all others."""
+    if losses := search.problem.losses:
+        master.include(losses.cases(search.study, 1))
+        master.include(losses.cases(search.study, PRICED_HULLS if master.hulls else PRICED))
+        define_floors(master)
 
 
 def check_and_cut(search: Search, solution: Floats) -> bool:

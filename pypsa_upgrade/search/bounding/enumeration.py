@@ -92,18 +92,19 @@ class _Enumeration:
         if (most := self.search.progress.objective) == np.inf:
             return count_plans(*self._offers[:2])
         if self._counted[0] != most:
-            self._counted = most, count_below(*self._offers, most)
+            self._counted = most, count_below(*self._offers, most - self.search.rules.rest)
         return self._counted[1]
 
     def turn(self) -> None:
         search, rules, progress = self.search, self.search.rules, self.search.progress
         plans = self.plans = self.plans or plans_by_cost(*self._offers)
         for _ in range(TURN):
+            search.clock.require_time()  # else the last plan may not have been priced
             if (built := next(plans, None)) is None:
                 progress.prove(np.inf)
                 return
             self.plans = itertools.chain([built], plans)  # in case time ends within this plan
-            if progress.prove(float(rules.cost @ built)) or search.clock.expired:
+            if progress.prove(rules.rest + float(rules.cost @ built)):
                 return
             if rules.allow(built) and not search.check.fails_plainly(built):
                 if not (breaches := search.check.breaches(built)):
@@ -115,16 +116,11 @@ class _Enumeration:
 
 def _is_quicker(search: Search) -> bool:
     """On a mesh of many sites, or where the master keeps proposing plans that fail."""
-    # Only where all costs and rules are on candidates is a plan's cost known without a solver.
-    if (
-        has_free_dispatch(search)
-        or not search.rules.only_binaries
-        or search.progress.master_settled
-    ):
+    if has_free_dispatch(search) or search.rules.rest == -np.inf or search.progress.master_settled:
         return False
     if search.master.hulls and not has_few_sites(search):
         return search.kept(_Enumeration).count <= MOST_PLANS
-    solves = len(search.solved_at)
+    solves = len(search.solved_at) + 3 * bool(search.problem.losses)  # each sound plan takes one
     return solves >= 3 and search.kept(_Enumeration).count <= min(
         PLANS_A_SOLVE * solves, MOST_PLANS
     )

@@ -35,6 +35,8 @@ class Rules:
             self._known = np.append(problem.build, problem.losses.columns)
         self._needs_solver = not pure.all() or np.delete(program.cost, self._known).any()
         self.least = program.lower[problem.build] > 0  # a plan with just what must be built
+        cheapest = np.where(self.cost > 0, self.least, program.upper[problem.build])
+        self.rest = program.least_cost - float(self.cost @ cheapest)  # beside the candidates
         self.loops = forbidden_loops(problem.study)
 
     def allow(self, built: Bools) -> bool:

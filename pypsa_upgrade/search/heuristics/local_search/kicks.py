@@ -119,7 +119,7 @@ class Kicks:
 
     def lasting_flips(self, choice: Ints) -> dict[int, int]:
         """By branch: the cheapest option that switches it in every grid."""
-        always, found = 2 ** len(self.descent.check.study.grids) - 1, {}
+        always, found = 2 ** len(self.descent.check.study.grids) - 1, dict[int, int]()
         for branch, offered in self.switches.items():
             now = self.closed_in[choice[self.site_of[branch]]]
             for option in (own for own in offered if self.closed_in[own] ^ now == always):
