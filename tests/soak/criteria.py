@@ -1,5 +1,6 @@
 """The outages and rules of a study, chosen with its target plan in mind."""
 
+import numpy as np
 import plans
 import wiring
 from traits.units import plants_of
@@ -58,6 +59,7 @@ def choose_rules(sketch, target, may_exclude_it):
                 ("budget", {"amount": plans.cost(sketch, target) * sketch.uniform(0.6, 1.1)}),
                 ("budget", {"amount": 1.001 * plans.cost(sketch, labels[:2]), "labels": labels}),
                 ("at_most", {"count": 1, "labels": labels}),
+                ("at_least", {"count": 1, "labels": labels}),
                 ("requires", {"label": labels[0], "required": labels[1]}),
                 ("together", {"labels": labels[:2]}),
             )
@@ -65,3 +67,35 @@ def choose_rules(sketch, target, may_exclude_it):
     sketch.rules += [
         rule for rule in rules if may_exclude_it or plans.obeys(sketch, target, [rule])
     ]
+
+
+def choose_scenarios(sketch):
+    """In the slow one, each year has the load cases of the year before."""
+    years, share = list(sketch.periods), sketch.uniform(0.3, 0.7)
+    behind = dict(zip(years[1:], years, strict=False))
+    sketch.scenarios = {"fast": (share, {}), "slow": (1 - share, behind)}
+    sketch.scope["shared_until"] = sketch.pick(years[0], *years)
+
+
+def capacitance(lines):
+    """Of a table of them, in nF."""
+    lines = lines[lines.in_service.astype(bool)]
+    return float((lines.c_nf_per_km * lines.length_km * lines.parallel).sum())
+
+
+def choose_prices(sketch, target, rivals, most, lost):
+    """Of building sites and losses. With them, few plans must be left that could beat the target.
+
+    `lost` is the target's discounted MWh.
+    """
+    values = np.array([plans.present_value(sketch, plan) for plan in rivals])
+    paid, prices = plans.present_value(sketch, target), [own.cost for own in sketch.options]
+    extra = sketch.uniform(0.2, 1.5) * (paid or min(filter(None, prices), default=1))
+    for _ in range(8):
+        if len({frozenset(rivals[at]) for at in np.flatnonzero(values <= paid + extra)}) > 2 * most:
+            extra /= 2
+    if "site cost" in sketch.traits:
+        sketch.rules.append(("site_cost", {"price": extra / 4}))
+    if "losses" in sketch.traits and lost > 1e-6 * sketch.mva:
+        sketch.hours = sketch.pick(1.0, 2190.0)
+        sketch.scope["loss_price"] = extra / lost / sketch.hours

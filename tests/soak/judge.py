@@ -1,8 +1,10 @@
 """Whether a plan holds, by the toolbox's own power flow. No planning code is used."""
 
 import numpy as np
+import pandas as pd
 import plans
 import wiring
+from criteria import capacitance
 from judges import TOLERANCE
 
 ROUNDING = 2e-7  # a plan so near the tolerance may be called either sound or not
@@ -23,18 +25,44 @@ class Judge:
                 return False
         return True
 
-    def excess(self, plan, next_plans=()):
+    def capacitance(self, plan):
+        """The most in any year."""
+        changes = (self.sketch.changes(labels) for _, labels in plans.stages(self.sketch, plan))
+        return max(capacitance(pd.DataFrame(self.sketch.rows("line", own))) for own in changes)
+
+    def lost(self, plan, scenario=None):
+        """In MW, summed over the snapshots and discounted."""
+        sketch, total = self.sketch, 0.0
+        stages = zip(reversed(sketch.periods), plans.stages(sketch, plan, scenario), strict=True)
+        for year, (like, labels) in stages:
+            found = self.readings([(sketch.changes(labels), own) for own in sketch.periods[like]])
+            discount = (1 + sketch.scope.get("discount_rate", 0)) ** (min(sketch.periods) - year)
+            total += discount * sum(own["lost"].item() if own else np.nan for own in found)
+        return total
+
+    def objective(self, plan, scenario=None):
+        """Of a plan that holds, in one scenario."""
+        sketch = self.sketch
+        paid = plans.present_value(sketch, plan) + plans.site_cost(sketch, plan)
+        if price := sketch.scope.get("loss_price"):
+            paid += price * sketch.hours * self.lost(plan, scenario)
+        return paid
+
+    def excess(self, plan, next_plans=(), scenario=None):
         """The worst excess over any limit, up to the first case that surely fails.
 
         `next_plans` are likely to be asked for, and share its power flows.
         """
         if not self.is_wired(plan):
             return np.inf
-        stages = plans.stages(self.sketch, plan)
+        if (most := self.sketch.most_capacitance) < np.inf and self.capacitance(plan) > most:
+            return 1.0
+        stages = plans.stages(self.sketch, plan, scenario)
         for at, stage in enumerate(stages):
             known = max(self._excesses.get(own, -np.inf) for own in stages)
             if stage not in self._excesses and known <= TOLERANCE + ROUNDING:
-                others = (plans.stages(self.sketch, p)[at] for p in next_plans if self.is_wired(p))
+                wired = filter(self.is_wired, next_plans)
+                others = (plans.stages(self.sketch, own, scenario)[at] for own in wired)
                 self._measure(stage[0], dict.fromkeys([stage, *others]))
         return max(self._excesses.get(stage, -np.inf) for stage in stages)
 

@@ -1,7 +1,7 @@
 """A sketch as a pandapower network, and what `runpp` reads in it.
 
 A case is (changes, snapshot). Its reading has voltages by "bus", degrees across lines by "angle",
-and shares of the rating by table of branches. It is None where no solution is found.
+shares of the rating by table of branches, and the MW "lost". It is None without a solution.
 """
 
 import copy
@@ -145,7 +145,10 @@ class PandapowerBench:
             found["line"] = (np.maximum(*mva) / rating).to_numpy()
         across = flows.va_from_degree.to_numpy() - flows.va_to_degree.to_numpy()
         found["angle"] = np.where(lines.in_service, abs((across + 180) % 360 - 180), np.nan)
-        parts = (np.split(values, len(net.bus) // len(self.net.bus)) for values in found.values())
+        lost = (net[f"res_{name}"].pl_mw.fillna(0).to_numpy() for name in BRANCHES)
+        islands = len(net.bus) // len(self.net.bus)
+        found["lost"] = sum(np.array([*map(sum, np.split(own, islands))]) for own in lost)
+        parts = (np.split(values, islands) for values in found.values())
         return [dict(zip(found, part, strict=True)) for part in zip(*parts, strict=True)]
 
     def optimal_dispatch(self, changes):

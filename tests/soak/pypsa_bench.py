@@ -117,6 +117,7 @@ class PypsaBench:
         # n.pf() names a slack in each island for good, which would change the study.
         if "run" in sketch.traits and not {"island", "generator island"} & sketch.traits:
             n.pf()
+        n.snapshot_weightings["objective"] = sketch.hours
         if "saved" in sketch.traits:
             with tempfile.TemporaryDirectory() as folder:
                 n.export_to_netcdf(Path(folder, "grid.nc"))
@@ -160,10 +161,11 @@ class PypsaBench:
 
         apparent = self.sketch.scope.get("flow_limit") == "apparent"
         vm, va = n.buses_t.v_mag_pu.loc[snapshot], n.buses_t.v_ang.loc[snapshot]
-        found = {"bus": by_row("bus", vm), "trafo3w": np.empty(0)}
+        found = {"bus": by_row("bus", vm), "trafo3w": np.empty(0), "lost": np.zeros(1)}
         for name in ("line", "trafo"):
             branches, flows = n.c[COMPONENTS[name]].static, n.c[COMPONENTS[name]].dynamic
             ends = []
+            found["lost"] += flows["p0"].loc[snapshot].sum() + flows["p1"].loc[snapshot].sum()
             for end in "01":
                 mva = np.hypot(flows[f"p{end}"].loc[snapshot], flows[f"q{end}"].loc[snapshot])
                 ends.append(mva if apparent else mva / branches[f"bus{end}"].map(vm))

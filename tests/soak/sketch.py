@@ -32,6 +32,10 @@ class Sketch:
         self.tables = {table: [] for table in TABLES.split()}
         self.series = {}  # {(table, column): [snapshot, row]}
         self.periods = {0: [0]}  # the snapshots of each year
+        self.hours = 1.0  # of every snapshot
+        # By scenario, its probability and the year whose snapshots it has in each year.
+        self.scenarios = {None: (1.0, {})}
+        self.most_capacitance = math.inf  # a check of the user's own, as for earth faults
         self.options, self.rules = [], []  # a rule is (name, arguments) of `add_<name>`
         self.scope, self.flow_options = {}, {}  # for `optimize`, and for `runpp`
         self.unbuilt = set()  # (table, row) that only its candidates tell the planner about

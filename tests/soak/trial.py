@@ -8,6 +8,7 @@ import itertools
 
 import criteria
 import numpy as np
+import pandas as pd
 import plans
 import wiring
 from judge import ROUNDING, Judge
@@ -44,7 +45,8 @@ class Trial:
     """`best` is a plan that surely holds, at `objective`; None and infinity if there is none.
 
     It is `{candidate's label: year}`, with the year 0 in a study without periods. It is the optimum
-    of a small study, and an upper bound under free dispatch or on a large grid.
+    of a small study, and an upper bound under free dispatch or on a large grid. `bests` has each
+    scenario's, and `best` the first of those.
     """
 
     def __init__(self, seed):
@@ -62,7 +64,8 @@ class Trial:
             units.free_the_units(sketch)
             self.judge = Judge(sketch, _bench(sketch))
         cheapest = self._cheapest_with_dispatch if kind == "free" else self._cheapest
-        self.objective, self.best = cheapest([target] if kind == "large" else self._plans())
+        self.objective, self.bests = cheapest([target] if kind == "large" else self._plans())
+        self.best = self.bests and self.bests[0]
 
     def posed(self):
         """A new network with its candidates and rules, and the arguments of `optimize`."""
@@ -72,10 +75,25 @@ class Trial:
         for rule, arguments in sketch.rules:
             getattr(network.upgrade, f"add_{rule}")(**arguments)
         periods = {year: bench.snapshots(labels) for year, labels in sketch.periods.items()}
-        scope |= {"periods": periods} if len(periods) > 1 else {"snapshots": periods[0]}
+        if len(sketch.scenarios) > 1:
+            scope["probabilities"] = {name: share for name, (share, _) in sketch.scenarios.items()}
+            scope["scenarios"] = {
+                name: {year: periods[like.get(year, year)] for year in periods}
+                for name, (_, like) in sketch.scenarios.items()
+            }
+        else:
+            scope |= {"periods": periods} if len(periods) > 1 else {"snapshots": periods[0]}
+        if sketch.hours != 1 and sketch.kind != "pypsa":
+            scope["snapshot_weightings"] = sketch.hours
+        if sketch.most_capacitance < np.inf:
+            scope["checks"] = [self._earth_fault]
         if isinstance(scope.get("outages"), list):
             scope["outages"] = [bench.element(*outage) for outage in scope["outages"]]
         return network, scope
+
+    def _earth_fault(self, net):
+        found = {"value": criteria.capacitance(net.line), "allowed": self.sketch.most_capacitance}
+        return pd.DataFrame([found]).query("value > allowed")
 
     def _plans(self):
         sketch = self.sketch
@@ -91,7 +109,7 @@ class Trial:
         if (target := next(filter(None, able), None)) is None:
             return None
         # A target that fails may leave every plan to be solved.
-        may_fail = False
+        may_fail, rivals, most = False, [target], 1
         if sketch.kind != "large":
             rivals, most = self._plans(), AFFORDABLE[judge.bench.batches]
             may_fail = len(set(map(frozenset, rivals))) <= most
@@ -104,6 +122,14 @@ class Trial:
             return target if may_fail and "drop and rise" not in sketch.traits else None
         Limits(sketch, *reached, may_fail and sketch.kind != "free").tighten()
         judge.bench.take_limits()
+        if {"losses", "site cost"} & sketch.traits:
+            criteria.choose_prices(sketch, target, rivals, most, judge.lost(target))
+        if "own check" in sketch.traits:
+            sketch.most_capacitance = judge.capacitance(target) * sketch.pick(1.001, 1.1)
+        if "scenarios" in sketch.traits and len(sketch.periods) > 1:
+            criteria.choose_scenarios(sketch)
+            if not may_fail and judge.excess(target, scenario="slow") > TOLERANCE - ROUNDING:
+                return None
         return target
 
     def _make_cheap(self, target, rivals, most):
@@ -131,11 +157,34 @@ class Trial:
         return [[(case[1], *self.judge.readings([case])) for case in own] for own in cases]
 
     def _cheapest(self, ranked):
-        ahead = BATCH if self.judge.bench.batches else 0
+        """Once the shared part is given, each scenario has its own cheapest plan."""
+        sketch, best, groups = self.sketch, (np.inf, None), {}
+        for plan in ranked:
+            groups.setdefault(plans.shared(sketch, plan), []).append(plan)
+        groups = list(groups.values())
+        for at, group in enumerate(groups):
+            total = least = plans.present_value(sketch, group[0])
+            found, ahead = [], [own[0] for own in groups[at + 1 : at + BATCH]]
+            for name, (share, _) in sketch.scenarios.items():
+                if total < best[0]:
+                    most = least + (best[0] - total) / share
+                    value, plan = self._cheapest_in(name, group, ahead, most)
+                    total, found = total + share * (value - least), [*found, plan]
+            if total < best[0]:
+                best = total, found
+        return best
+
+    def _cheapest_in(self, scenario, ranked, ahead, most):
+        best = np.inf, None
         for at, plan in enumerate(ranked):
-            if self.judge.excess(plan, ranked[at + 1 : at + ahead]) <= TOLERANCE - ROUNDING:
-                return plans.present_value(self.sketch, plan), plan
-        return np.inf, None
+            if plans.present_value(self.sketch, plan) >= min(best[0], most):
+                break
+            others = (ranked[at + 1 :] + ahead)[: BATCH * self.judge.bench.batches]
+            if self.judge.excess(plan, others, scenario) <= TOLERANCE - ROUNDING:
+                best = min(
+                    best, (self.judge.objective(plan, scenario), plan), key=lambda own: own[0]
+                )
+        return best
 
     def _cheapest_with_dispatch(self, ranked):
         best = np.inf, None
@@ -143,5 +192,5 @@ class Trial:
             if set_points := self.judge.bench.optimal_dispatch(self.sketch.changes(plan)):
                 excess, objective = self.judge.operated(plan, set_points)
                 if excess <= TOLERANCE - ROUNDING and objective < best[0]:
-                    best = objective, plan
+                    best = objective, [plan]
         return best

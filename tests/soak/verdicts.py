@@ -13,7 +13,7 @@ from pypsa_upgrade.plan.data import caution_of
 from pypsa_upgrade.search.strategy import bounds_only
 
 FAILURES = ("false", "error", "given up")
-GAP = 1e-4
+GAP, LOSS_PRECISION = 1e-4, 2e-5
 SECONDS = {"small": 20, "pypsa": 20, "free": 2, "large": 2}
 QCQP_EVERY = 8  # seeds, unless the study has what `method="miqcqp"` refuses
 
@@ -39,7 +39,9 @@ def ways_to_plan(trial, seed):
     """The solvers take turns by seed, so that a thousand studies stay cheap."""
     first, second = ("highs", "scip") if seed % 2 else ("scip", "highs")
     # A budget just above the optimum leaves a wrong cut no dearer plan to fall back on.
-    budget = np.inf if trial.best is None else 1.001 * plans.cost(trial.sketch, trial.best)
+    budget = 1.001 * max(
+        (plans.cost(trial.sketch, own) for own in trial.bests or ()), default=np.inf
+    )
     ways = [Way(solver_name=first), Way(heuristics=True), Way(solver_name=second, budget=budget)]
     refused = {"run_control", "resupply"} & trial.sketch.scope.keys()
     if seed % QCQP_EVERY == 3 and not refused and trial.sketch.kind in ("small", "pypsa"):
@@ -53,7 +55,7 @@ def faults_of_proof(trial, plan):
     if trial.best is None:
         return
     prices = [option.cost for option in trial.sketch.options if option.cost]
-    slack = 1e-6 * max(abs(trial.objective), min(prices, default=1))
+    slack = _precision(trial.sketch) * max(abs(trial.objective), min(prices, default=1))
     if plan.status == "infeasible":
         yield "a plan holds"
     elif plan.bound > trial.objective + slack:
@@ -65,30 +67,50 @@ def faults_of_proof(trial, plan):
 
 
 def faults_of_plan(trial, plan, budget):
-    sketch, upgrades = trial.sketch, plan.upgrades.sort_index()
-    years = upgrades.period.tolist() if len(sketch.periods) > 1 else [0] * len(upgrades)
-    built = dict(zip(upgrades.index.tolist(), years, strict=True))
-    if sketch.kind == "free":
-        set_points = {}
-        for (table, column), frame in plan.dispatch.items():
-            for row, value in frame.iloc[0].items():
-                set_points.setdefault((table, row), {})[column] = value
-        (excess, objective), slack = trial.judge.operated(built, set_points), 1e-3
-    else:
-        excess, objective, slack = trial.judge.excess(built), plans.present_value(sketch, built), 0
-    if not plans.obeys(sketch, built, [*sketch.rules, ("budget", {"amount": budget})]):
-        yield f"{built} breaks a rule"
-    if excess == np.inf and caution_of(plan).startswith("Not confirmed"):
-        return  # the toolbox does not converge, and the plan says so
-    if excess > TOLERANCE + ROUNDING:
-        yield f"{built} breaks a limit by {excess:.3g}"
-    elif not np.isclose(plan.objective, objective, 1e-6, slack):
+    sketch, objective, early = trial.sketch, 0.0, set()
+    for name, (share, _) in sketch.scenarios.items():
+        upgrades = plan.upgrades.sort_index()
+        upgrades = upgrades[upgrades.scenario.fillna(name) == name] if name else upgrades
+        years = upgrades.period.tolist() if len(sketch.periods) > 1 else [0] * len(upgrades)
+        built = dict(zip(upgrades.index.tolist(), years, strict=True))
+        early.add(plans.shared(sketch, built))
+        excess, value = _operated(trial, plan, built, name)
+        if not plans.obeys(sketch, built, [*sketch.rules, ("budget", {"amount": budget})]):
+            yield f"{built} breaks a rule"
+        if excess == np.inf and caution_of(plan).startswith("Not confirmed"):
+            return  # the toolbox does not converge, and the plan says so
+        if excess > TOLERANCE + ROUNDING:
+            yield f"{built} breaks a limit by {excess:.3g}"
+            return
+        objective += share * value
+    if len(early) > 1:
+        yield f"the scenarios start differently: {early}"
+    if not np.isclose(
+        plan.objective, objective, _precision(sketch), 1e-3 * (sketch.kind == "free")
+    ):
         yield f"{built} comes to {objective:.9g}"
+
+
+def _precision(sketch):
+    """Losses are a small difference of flows, and inverters rest only near their curves."""
+    return LOSS_PRECISION if "loss_price" in sketch.scope else 1e-6
+
+
+def _operated(trial, plan, built, scenario):
+    """The worst excess, and the objective."""
+    if trial.sketch.kind != "free":
+        excess = trial.judge.excess(built, scenario=scenario)
+        return excess, trial.judge.objective(built, scenario) if excess < np.inf else np.inf
+    set_points = {}
+    for (table, column), frame in plan.dispatch.items():
+        for row, value in frame.iloc[0].items():
+            set_points.setdefault((table, row), {})[column] = value
+    return trial.judge.operated(built, set_points)
 
 
 def judged(trial, way, gains=None):
     """The outcome of one call, and what to say about it. `gains` counts each method's."""
-    witness = Witness(trial.best, trial.sketch.periods)
+    witness = Witness(trial.bests, trial.sketch.periods)
     seconds = SECONDS[trial.sketch.kind]
     settings = {"method": way.method, "solver_name": way.solver_name, "mip_gap": GAP}
     try:

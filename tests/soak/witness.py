@@ -1,5 +1,6 @@
 """Checks every bound and cut against a plan that is known to hold, as soon as it is made."""
 
+import itertools
 from collections import Counter
 
 import numpy as np
@@ -9,7 +10,7 @@ from pypsa_upgrade.solvers.base import Request
 
 
 class Witness:
-    """`known` has the year of each label; `years` those of the study, if it has several."""
+    """`known` has the year of each label in each scenario; `years` are those of the study."""
 
     def __init__(self, known, years=(0,)):
         self.known, self.years = known, sorted(years, reverse=True)
@@ -28,8 +29,10 @@ class Witness:
         if self.known is None or search.problem.dispatch is not None or state == before:
             return
         labels = search.study.labels
-        offers = zip(labels, np.resize(self.years, len(labels)), strict=True)
-        built = np.array([self.known.get(label) == year for label, year in offers], bool)
+        copies = len(labels) // (labels.nunique() * len(self.years) or 1)
+        slots = itertools.cycle(itertools.product(self.known[:copies], self.years))
+        offers = zip(labels, slots, strict=False)
+        built = np.array([own.get(label) == year for label, (own, year) in offers], bool)
         solution = search.rules.complete(built)
         if solution is None or built.tobytes() in search.subproblems:
             return

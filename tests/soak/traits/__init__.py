@@ -96,6 +96,10 @@ TRAITS = [
     Trait("drop and rise", 0.18, FIXED),
     Trait("angle limits", 0.1, FIXED),
     Trait("wide bands", 0.1, FIXED),
+    Trait("losses", 0.25, FIXED),
+    Trait("site cost", 0.08, ENUMERATED),
+    Trait("scenarios", 0.09, ENUMERATED, needs=["periods"]),
+    Trait("own check", 0.06, ["small"]),
     # What the network has been through, in `history`.
     Trait("profiles", 0.12, PANDAPOWER),
     Trait("run", 0.25, FIXED),
