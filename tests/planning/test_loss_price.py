@@ -89,6 +89,8 @@ def test_random_studies_equal_enumeration(toolbox, seed, meshed):
 def test_a_conductor_that_no_limit_needs_pays_for_itself(toolbox, how):
     network = chain(toolbox, (3.0, 3.0))
     twin = lost_with_a_twin(toolbox)
+    if is_pypsa(network):  # or a free dispatch would raise the slack's voltage
+        network.buses.loc["b0", "v_mag_pu_max"] = 1.0
     plan = network.upgrade.optimize(loss_price=150, **how)
     assert plan.upgrades.index.tolist() == ["l1 x2"]
     assert plan.objective == pytest.approx(10 + 150 * twin, rel=1e-4)
