@@ -35,6 +35,7 @@ from pypsa_upgrade.planning.given import read_upgrades
 from pypsa_upgrade.planning.hosting import KINDS
 from pypsa_upgrade.planning.load_cases import with_load_cases
 from pypsa_upgrade.toolboxes import inventory, toolbox_for
+from pypsa_upgrade.toolboxes.spellings import component_among
 
 REPORTS = {
     ".html": Plan.to_html,
@@ -179,7 +180,7 @@ def _call(network: Any, arguments: argparse.Namespace) -> tuple[Any, dict[str, A
         network, given = with_load_cases(network, given, cases, arguments.encoding)
     if words := arguments.outages:
         every = [word.lower() for word in words] == ["n-1"]
-        given["outages"] = "n-1" if every else [tuple(word.split(":", 1)) for word in words]
+        given["outages"] = "n-1" if every else [_outage(word, network) for word in words]
     for name in ("start", "upgrades"):
         if (words := getattr(arguments, name, None)) is not None:
             given[name] = _upgrades(words, arguments.encoding)
@@ -196,6 +197,17 @@ def _probability(word: str) -> tuple[str, float]:
     if not (name and re.fullmatch(r"\d*\.?\d+", share)):
         raise UpgradeError(f"--probabilities takes NAME=SHARE, such as high=0.3, not {word!r}")
     return name, float(share)
+
+def _outage(word: str, network: Any) -> Any:
+    """A plus joins the members of one outage, unless it is part of a name."""
+    if word.lower() == "n-1":
+        return word
+    toolbox = toolbox_for(network)
+    kinds, parts = (*toolbox.upgradable, *toolbox.units, toolbox.bus), list[str]()
+    for part in word.split("+"):
+        starts = not parts or (":" in part and component_among(kinds, part.partition(":")[0]))
+        parts.append(part if starts else f"{parts.pop()}+{part}")
+    return [tuple(part.split(":", 1)) for part in parts]
 
 
 def _function(word: str) -> Any:
@@ -298,6 +310,7 @@ def _plan(arguments: argparse.Namespace) -> tuple[Exit, str, dict[str, Any]]:
         "closest": tables.labelled(plan.closest),
         "restoration": plan.restoration,
         "controls": tables.spans(plan, plan.controls),
+        "corrective": tables.actions(plan),
     }
     failed = Exit.VIOLATIONS if is_given else Exit.INFEASIBLE
     code = {"infeasible": failed, "unknown": Exit.UNKNOWN}.get(plan.status, Exit.HOLDS)

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,7 @@ DEFAULT_BAND = (0.9, 1.1)
 # Star points and open line ends have no band of their own, but every proof needs one.
 INTERNAL_BAND = (0.25, 2.0)
 EQUIVALENT, THREE_WINDINGS = "xward", "trafo3w"
+COMMON_MODE = "common mode"  # in place of a component; the name holds the elements that fail as one
 
 
 class Element(NamedTuple):
@@ -28,7 +29,26 @@ class Element(NamedTuple):
     name: Hashable
 
     def __str__(self) -> str:
-        return f"{self.component} {self.name}"
+        return " and ".join(f"{component} {name}" for component, name in self.members)
+
+    @property
+    def members(self) -> tuple["Element", ...]:
+        """Of an outage."""
+        return cast(tuple[Element, ...], self.name) if self.component == COMMON_MODE else (self,)
+
+    @staticmethod
+    def of_members(members: Sequence["Element"]) -> "Element":
+        return Element(COMMON_MODE, tuple(members)) if members[1:] else members[0]
+
+
+class SlackUnit(NamedTuple):
+    """The unit that takes up what a power flow leaves over at its node. In MW, by snapshot."""
+
+    unit: Element
+    node: int
+    given: Floats  # before that
+    low: Floats
+    high: Floats
 
 
 class Obstacle(NamedTuple):
@@ -127,6 +147,8 @@ class Grid:
     relative_band: RelativeBand | None = None
     reactive_limits: tuple[Floats, Floats] | None = None  # at which a node lets go of its voltage
     slack_share: Floats | None = None  # per node: its weight in a distributed slack
+    slack_units: Sequence[SlackUnit] = ()
+    slack_is_limited: bool = False  # if not, it may exceed the limits of its unit
     without_unit: Mapping[Element, Mapping[str, Any]] | None = None  # the fields that change
     outage: Element | None = None
     tie: Element | None = None  # that is closed after it
@@ -262,10 +284,28 @@ class Grid:
         return replace(self, needs_supply=self.needs_supply | today)
 
     def without(self, outage: Element) -> "Grid":
-        """With a unit out, or one circuit of a branch."""
-        if self.without_unit and outage in self.without_unit:
-            return replace(self, outage=outage, **self.without_unit[outage])
-        return replace(self.with_circuit_out(self.variants_of(outage)), outage=outage)
+        """With each member out: a unit, a bus, or one circuit of a branch."""
+        grid = replace(self, outage=outage, **(self.without_unit or {}).get(outage, {}))
+        for member in outage.members:
+            if member in self.positions:
+                grid = grid.with_circuit_out(self.variants_of(member))
+        return grid._without_buses(buses) if (buses := self.buses_in(outage)) else grid
+
+    def buses_in(self, outage: Element) -> list[int]:
+        """The positions of those that fail."""
+        kind = self.buses[0].component
+        return [self.buses.index(own) for own in outage.members if own.component == kind]
+
+    def _without_buses(self, buses: list[int]) -> "Grid":
+        """Their load is lost with them, and so needs no supply."""
+        dead, old = np.isin(np.arange(self.n_nodes), self.node_of[buses]), self.variants
+        kept = ~dead[self.ends[old.branch]].any(axis=1)
+        return replace(
+            self,
+            variants=replace(old, active=old.active & kept, normally_open=old.tie & kept),
+            needs_supply=self.needs_supply & ~dead[self.node_of],
+            slack_rank=np.where(dead, NO_SLACK, self.slack_rank),
+        )
 
     def with_circuit_out(self, hit: Bools) -> "Grid":
         """Of each of these variants."""
@@ -282,6 +322,7 @@ class Grid:
             active=active,
             admittance=admittance,
             rating=old.rating * left[:, None],
+            circuits=old.circuits * left,
             normally_open=old.tie & ~hit,
         )
         return replace(self, variants=variants)

@@ -16,6 +16,8 @@ DROP, RISE = "voltage drop", "voltage rise"  # from a reference bus
 LOADING = "loading"
 ANGLE = "angle"
 REACTIVE = "reactive power"
+ACTIVE = "active power"  # of a slack
+DISPATCH = "dispatch"  # none is found
 CONTROL = "control"
 SUPPLY = "supply"
 CONVERGENCE = "convergence"
@@ -65,9 +67,20 @@ def readings(circuit: Circuit, rows: Ints, voltage: Complexes) -> list[Reading]:
         reactive = np.where(controlled, circuit.supply(rows, voltage).imag + given, np.nan)
         scale = reactive_scale(np.abs(circuit.ybus.diagonal()))
         found.append(Reading(REACTIVE, reactive, low, high, scale))
+    if grid.slack_is_limited:
+        found.append(slack_reading(circuit, rows, voltage))
     if grid.controls:
         found.append(Reading(CONTROL, 1.0 * circuit.unsettled(rows), 0.0, np.zeros(1), 1.0))
     return found
+
+
+def slack_reading(circuit: Circuit, rows: Ints, voltage: Complexes) -> Reading:
+    """The MW of the unit that balances each island, by node."""
+    given, low, high = np.full((3, *voltage.shape), np.nan)
+    for own in circuit.grid.slack_units:
+        given[:, own.node], low[:, own.node], high[:, own.node] = (part[rows] for part in own[2:])
+    power = np.where(circuit.slack, circuit.supply(rows, voltage).real + given, np.nan)
+    return Reading(ACTIVE, power, low, high, reactive_scale(np.abs(circuit.ybus.diagonal())))
 
 
 def reactive_set_point(grid: Grid, rows: Ints) -> Floats:
@@ -112,7 +125,11 @@ def element_of(grid: Grid, kind: str, position: int) -> Element:
         return grid.branches[position]
     if kind == CONTROL and grid.controls:
         return list(grid.controls.gates)[position]
-    return Element("", "") if kind == CONVERGENCE else grid.buses[bus_of(grid, kind, position)]
+    if kind == ACTIVE:
+        return next(own.unit for own in grid.slack_units if own.node == position)
+    if kind in (CONVERGENCE, DISPATCH):
+        return Element("", "")
+    return grid.buses[bus_of(grid, kind, position)]
 
 
 def bus_of(grid: Grid, kind: str, position: int) -> int:

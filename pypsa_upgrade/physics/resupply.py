@@ -27,6 +27,11 @@ class Wiring(NamedTuple):
         ties[hit] = False
         return Wiring(before, after, ties)
 
+    @staticmethod
+    def between(intact: Grid, struck: Grid, built: Bools) -> "Wiring":
+        chosen, after = intact.chosen(built), struck.variants
+        return Wiring(intact.variants.active[chosen], after.active[chosen], after.tie[chosen])
+
 
 class Restoration(NamedTuple):
     lost: list[Bools]  # for each grid, the buses that the outage cuts off
@@ -34,11 +39,12 @@ class Restoration(NamedTuple):
 
     @staticmethod
     def of(intact: list[Grid], struck: list[Grid], wirings: list[Wiring]) -> "Restoration":
-        """Of the struck grids, only the slacks are read."""
+        """Of the struck grids, only the slacks and the buses that fail are read."""
         lost, near = [], []
         for before, after, wiring in zip(intact, struck, wirings, strict=True):
             dead = ~after.supplied(wiring.after)
             had = before.supplied(wiring.before)[before.node_of] & before.is_toolbox_bus
+            had[after.buses_in(after.outage) if after.outage else []] = False
             lost.append(had & dead[after.node_of])
             at_the_edge = wiring.ties & dead[after.ends].any(axis=1)
             near += [after.branches[at] for at in np.flatnonzero(at_the_edge)]

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,12 @@ class Situation(NamedTuple):
 
 
 Cases = dict[Situation, list[int]]  # rows of the situation's grid
+
+
+class Operated(Protocol):
+    """A dispatch's set points. `search/dispatch/operation.py` has them, above the models."""
+
+    def grid(self, situation: Situation) -> Grid: ...
 
 
 class Breach(NamedTuple):
@@ -68,6 +74,8 @@ class Study:
     outage_band: tuple[float, float] = (np.inf, -np.inf)
     resupply: bool = False  # an outage that cuts off buses is met by closing one tie
     stubs: frozenset[Situation] = frozenset()  # outages that are left out for want of one
+    corrective: bool = False  # under free dispatch, set points may move after an outage
+    operation: Operated | None = None  # of a dispatch that has been found
     radial: bool = False  # no branch that a plan closes may lie on a loop
     _during: dict[Situation, Grid] = field(default_factory=dict, init=False, repr=False)
     _restorations: dict[Hashable, Restoration] = field(default_factory=dict, init=False, repr=False)
@@ -104,6 +112,8 @@ class Study:
         return 1 + len(self.grids[0].variants.branch)
 
     def _struck(self, situation: Situation) -> Grid:
+        if self.operation:
+            return self.operation.grid(situation)
         outage, tie = self.outages[situation.outage], situation.tie
         if not self.resupply or tie == NO_TIE:
             return self.eased[situation.grid].without(outage)
@@ -134,21 +144,24 @@ class Study:
         ]
 
     def struck_branches(self, situation: Situation) -> list[int]:
+        """Where just one branch fails. Any other outage takes a grid of its own."""
         if situation.outage == INTACT:
             return []
         return self.grids[situation.grid].positions.get(self.outages[situation.outage], [])
 
     def restoration(self, built: Bools, situation: Situation) -> Restoration:
         together = self.together(situation._replace(tie=NO_TIE))
-        intact, outage = [self.grids[own.grid] for own in together], self.outages[situation.outage]
-        hits = [np.array(self.struck_branches(own), int) for own in together]
-        wirings = [Wiring.of(*struck, built) for struck in zip(intact, hits, strict=True)]
+        intact = struck = [self.grids[own.grid] for own in together]
+        if self.struck_branches(situation):
+            hits = [np.array(self.struck_branches(own), int) for own in together]
+            wirings = [Wiring.of(*pair, built) for pair in zip(intact, hits, strict=True)]
+        else:
+            struck = list(map(self.grid, together))
+            wirings = [Wiring.between(*pair, built) for pair in zip(intact, struck, strict=True)]
         key = together[0], np.packbits(np.hstack(wirings)).tobytes()  # most plans switch alike
         if (found := self._restorations.get(key)) is None:
             if len(self._restorations) > KEPT_RESTORATIONS * len(self.outages):
                 self._restorations.clear()
-            is_unit = outage in (intact[0].without_unit or ())
-            struck = list(map(self.grid, together)) if is_unit else intact
             found = self._restorations[key] = Restoration.of(intact, struck, wirings)
         return found
 

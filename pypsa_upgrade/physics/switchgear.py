@@ -1,9 +1,9 @@
 """How switches appear in a Grid.
 
-A switch that is open today, has an option or has an impedance is a branch of its own, labelled
-`Element("switch", name)`. Its variants are `active` where it is closed. All of them carry the
-admittance of the closed switch, so to close one, whatever the plan, make its variants active.
-Any other switch is closed for good, and does not appear.
+A switch that is open today, has an option or an impedance, or couples a bus that fails, is a branch
+of its own, labelled `Element("switch", name)`. Its variants are `active` where it is closed. All of
+them carry the admittance of the closed switch, so to close one, whatever the plan, make its
+variants active. Any other switch is closed for good, and does not appear.
 
 A switch at the end of a line or transformer, its host, joins the bus to an internal node, on which
 the host then ends. So an open line stays charged. Such a switch is given a small part of its

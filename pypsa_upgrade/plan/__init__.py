@@ -56,6 +56,9 @@ class Plan(PlanData):
         plan that a release without them has saved.
     dispatch : dict
         Under free dispatch, the set points as `{(component, attribute): DataFrame}`.
+    corrective : dict
+        Under corrective security, the set points after each outage that needs an action. They
+        have the form of `dispatch`, with a row an `(outage, snapshot)`.
     capacities : pandas.DataFrame
         Under free dispatch, the optimised capacities.
     controls : dict

@@ -86,6 +86,7 @@ class PlanData:
     dispatch: dict[tuple[str, str], pd.DataFrame]
     capacities: pd.DataFrame
     controls: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
+    corrective: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
     restoration: pd.DataFrame = field(default_factory=_no_restoration)
     losses_before: pd.Series = field(default_factory=_no_series)
     losses_after: pd.Series = field(default_factory=_no_series)

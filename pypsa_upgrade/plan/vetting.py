@@ -66,10 +66,12 @@ def problems(plan: Any) -> Iterator[str]:
         yield "its reasons are for other upgrades"
     if not set(subject.notes) <= {*plan.upgrades} & {*plan.closest}:
         yield "its upgrades lack their notes"
-    for name in ("dispatch", "controls"):
+    for name in ("dispatch", "controls", "corrective"):
         series = getattr(plan, name)
         if not (_is_tables(series, tuple) and all(len(key) == 2 for key in series)):
             yield f"its {name} is no dict of tables"
+    if any(table.index.nlevels < 2 for table in plan.corrective.values()):
+        yield "its corrective actions have no outage"
     yield from _sum_problems(plan)
 
 

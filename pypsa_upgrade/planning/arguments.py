@@ -6,7 +6,7 @@ accessor's signatures and docs/reference.md need. The rest follows by itself.
 
 import inspect
 from argparse import BooleanOptionalAction
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -16,6 +16,7 @@ import pandas as pd
 from pypsa_upgrade.candidates.rules import as_list, is_year
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError, refuse
+from pypsa_upgrade.planning import outage_list
 from pypsa_upgrade.planning.declaration import Arguments, amount, argument, entry_of
 from pypsa_upgrade.solvers import INSTALL, solver_named
 
@@ -23,7 +24,8 @@ FINEST_GAP = 1e-6  # the solvers' own tolerance
 UPGRADES = "a .plan file, a CSV or xlsx file of labels, or words LABEL and LABEL@YEAR"
 
 Hook = Callable[[Any, Any], object]
-Outages = Literal["n-1"] | Iterable[tuple[str, Hashable]] | None
+Named = tuple[str, Hashable]
+Outages = Literal["n-1"] | Iterable[Literal["n-1"] | Named | Iterable[Named]] | None
 Functions = Iterable[Callable[[Any], pd.DataFrame]]
 Band = tuple[float, float] | None
 Periods = Mapping[int, Any] | None
@@ -112,8 +114,9 @@ class Requirements(Arguments):
     outages: Outages = argument(
         None,
         '`[(component, name), ...]`, or `"n-1"` for every line and transformer, new ones '
-        "included. The intact grid must hold too.",
-        flag={"nargs": "+", "metavar": "OUTAGE", "help": "n-1, or branches such as line:3"},
+        'included. The list may hold `"n-1"` too, and an entry that is itself a list fails as one. '
+        "The intact grid must hold too.",
+        flag={"nargs": "+", "metavar": "OUTAGE", "help": "n-1, line:3, or line:3+line:4 as one"},
     )
     outage_loading_percent: float | None = argument(
         None,
@@ -159,8 +162,7 @@ class Requirements(Arguments):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.outages, Iterator):  # they are read more than once
-            self.outages = list(self.outages)
+        self.outages = outage_list.kept(self.outages)
         self.checks = as_list(self.checks if self.checks is not None else ())
         refuse("Bad checks", (f"{f!r:.40} is no function" for f in self.checks if not callable(f)))
         if self.periods is not None and self.snapshots is not None:
@@ -175,6 +177,12 @@ class Scope(Requirements):
 
     dispatch: Literal["fixed", "free"] = argument(
         "fixed", "Whether units keep their set points, or get a free dispatch.", flag={}
+    )
+    corrective: bool = argument(
+        False,
+        "Under free dispatch: after an outage, units, links, phase shifters and taps may move.",
+        _switch,
+        flag={"action": "store_true"},
     )
     radial: bool = argument(
         False,
@@ -222,6 +230,8 @@ class Scope(Requirements):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.free = self.dispatch == "free"
+        if self.corrective and not self.free:
+            raise UpgradeError("corrective actions move the dispatch, so they need dispatch='free'")
         if self.checks and self.free:
             raise UpgradeError(
                 "checks cannot be combined with dispatch='free': a check that fails with one "

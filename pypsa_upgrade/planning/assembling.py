@@ -13,6 +13,7 @@ from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Status, Subject
 from pypsa_upgrade.planning import applying, assumptions, results
+from pypsa_upgrade.planning.corrective import action_tables
 from pypsa_upgrade.planning.costs import costs_of
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.restoration import restoration_table, unrestored
@@ -105,6 +106,7 @@ def assemble(
         losses_after=after.losses,
         costs=costs_of(planning, progress),
         dispatch=dispatch,
+        corrective=action_tables(study, planning.horizon.snapshots, after.voltages) if best else {},
         controls=after.controls,
         restoration=restoration_table(study, built if best else None, unbuilt),
         capacities=pd.DataFrame(capacities, columns=["component", "name", "attribute", "value"]),

@@ -1,15 +1,12 @@
 """The plan of upgrades that a user has chosen."""
 
 import logging
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_upgrade import cores
 from pypsa_upgrade.arrays import Bools
-from pypsa_upgrade.clock import OutOfTime
-from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.plan.data import Status
 from pypsa_upgrade.planning import results
@@ -20,8 +17,8 @@ from pypsa_upgrade.planning.completing import completed, rows_where, without_qcq
 from pypsa_upgrade.planning.fallback import confirmed
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.obstacles import warn_of_broken_rules
-from pypsa_upgrade.search.dispatch.dispatching import Dispatching
-from pypsa_upgrade.search.progress import Progress
+from pypsa_upgrade.search.dispatch.least_excess import least_excess
+from pypsa_upgrade.search.progress import Progress, Setback
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.toolboxes.base import Toolbox
 
@@ -63,8 +60,13 @@ def _verdict(
     status: Status = "infeasible" if progress.bound == np.inf else "unknown"
     model.status, model.termination_condition = "warning", status
     free = planning.scope.free
-    study = _with_some_dispatch(planning, built, progress) if free else planning.study
-    broken = results.violations(study, built) if study else results.breach_table(planning.study, [])
+    study, broken = planning.study, results.breach_table(planning.study, [])
+    if not free:
+        broken = results.violations(study, built)
+    elif found := _with_some_dispatch(planning, built, progress):
+        # Only the outages that were looked at have their actions.
+        study, shown = found.study, results.breach_table(found.study, found.breaches)
+        broken = shown if study.corrective else results.violations(study, built)
     broken = checks.beside(broken, built)
     ruled = warn_of_broken_rules(planning, built, effort)
     if status == "infeasible" and (ruled or broken.empty):
@@ -73,18 +75,14 @@ def _verdict(
         broken.loc[len(broken)] = ["", "", obstacle, "", "", *[np.nan] * 3]
     if status == "unknown":
         logger.warning("These upgrades were neither found to hold nor ruled out in the time.")
-    return Verdict(status, progress, study or planning.study, built, broken)
+    return Verdict(status, progress, study, built, broken)
 
 
-def _with_some_dispatch(planning: Planning, built: Bools, progress: Progress) -> Study | None:
-    """The study with the dispatch that leaves the least excess, whatever the rules say."""
+def _with_some_dispatch(planning: Planning, built: Bools, progress: Progress) -> Setback | None:
+    """The dispatch that leaves the least excess, whatever the rules say."""
     problem, clock = without_qcqp(planning, planning.problem()), progress.clock
-    program, start = problem.program, np.zeros(problem.program.width)
+    program = problem.program
     program.blocks = rows_where(program, np.setdiff1d(range(program.width), problem.build), True)
-    start[problem.build] = built
     clock.use_grace()
-    with suppress(OutOfTime):
-        dispatching = Dispatching(problem, built, start, {}, clock)
-        if dispatching.solve(problem.study.cases(outages=False), elastic=True):
-            return dispatching.study()
-    return None
+    cases = problem.study.cases(outages=False)
+    return least_excess(problem, built, cases, clock) or progress.setback

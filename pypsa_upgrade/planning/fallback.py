@@ -16,6 +16,7 @@ from pypsa_upgrade.planning.assembling import Verdict, assemble
 from pypsa_upgrade.planning.confirming import Findings, confirm
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.own_flows import OwnFlows
+from pypsa_upgrade.planning.slack_ratings import warn_of_slacks
 from pypsa_upgrade.search.checking.feasibility import count_cases
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.toolboxes.base import Toolbox
@@ -39,7 +40,7 @@ def confirmed(
 ) -> Plan:
     """`search` runs the search once more, and `judge` draws its verdict."""
     plan, name = assemble(planning, toolbox, verdict, before), toolbox.own_power_flow.name
-    flows, word = OwnFlows(planning, toolbox, plan.dispatch), None
+    flows, word = OwnFlows(planning, toolbox, plan), None
     if plan.holds or (plan.status == "infeasible" and not planning.scope.free):
         found = confirm(flows, verdict, plan)
         if found.differs or (found.diverged and plan.holds):
@@ -47,6 +48,8 @@ def confirmed(
             plan = assemble(planning, toolbox, verdict, None)
         elif plan.holds:
             word = _in_words(found, name, count_cases(verdict.study.cases()))
+    if plan.holds:
+        warn_of_slacks(verdict.study, verdict.shown, verdict.progress.clock)
     if word and word.caution:
         logger.warning("%s", word.caution)
     plan = replace(with_confirmation(plan, word), seconds=verdict.progress.clock.elapsed)

@@ -12,12 +12,12 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.physics.study import INTACT, Study
 from pypsa_upgrade.planning.arguments import DECLARED, Scope
+from pypsa_upgrade.planning.outage_list import OutageList
 from pypsa_upgrade.toolboxes.base import Toolbox
 
 logger = logging.getLogger(__name__)
 
-WANTED = "'n-1' or a list of (component, name)"
-NEED_OUTAGES = ["outage_snapshots", "outage_voltage_band", "resupply"]
+NEED_OUTAGES = ["outage_snapshots", "outage_voltage_band", "resupply", "corrective"]
 
 
 def with_outages(study: Study, toolbox: Toolbox, scope: Scope) -> Study:
@@ -36,23 +36,28 @@ def with_outages(study: Study, toolbox: Toolbox, scope: Scope) -> Study:
         for grid in study.grids
     ]
     low, high = (np.inf, -np.inf) if (band := scope.outage_voltage_band) is None else band
+    named, has_every_branch = OutageList.of(toolbox, scope.outages)
+    _vet(toolbox, grids[0], named)
+    every = _every_branch(toolbox, grids) if has_every_branch else []
     study = replace(
         study,
         grids=grids,
-        outages=_named(toolbox, grids, scope.outages),
+        outages=list(dict.fromkeys(every + named)),
         outage_limit=(scope.outage_loading_percent or 0) / 100,
         outage_band=(float(low), float(high)),
         resupply=bool(scope.resupply),
+        corrective=bool(scope.corrective),
     )
-    return _without_stubs(study) if scope.resupply and isinstance(scope.outages, str) else study
+    return _without_stubs(study, set(named)) if scope.resupply and every else study
 
 
-def _without_stubs(study: Study) -> Study:
+def _without_stubs(study: Study, named: set[Element]) -> Study:
     """A stub's outage cuts off buses that no tie reaches in the grid as it is in that period."""
     stubs = [
         situation
         for situation in study.cases()
-        if situation.outage != INTACT and not study.restoration(study.nothing, situation).ties
+        if situation.outage != INTACT and study.outages[situation.outage] not in named
+        if not study.restoration(study.nothing, situation).ties
     ]
     if stubs:
         names = listed(dict.fromkeys(study.outages[stub.outage] for stub in stubs))
@@ -88,43 +93,29 @@ def _as_time(label: Any, snapshots: pd.Index) -> Any:
     return pd.to_datetime(label, errors="coerce")
 
 
-def _named(toolbox: Toolbox, grids: list[Grid], given: Any) -> list[Element]:
-    if isinstance(given, str):
-        if given.lower() != "n-1":
-            raise UpgradeError(f"outages must be {WANTED}, not {given!r}")
-        used = (
-            g.branches[b] for g in grids for b in np.unique(g.variants.branch[g.variants.active])
-        )
-        return list(dict.fromkeys(b for b in used if b.component in toolbox.can_fail))
-    outages, known = listed_outages(toolbox, given), {*grids[0].branches}
-    known.update(grids[0].without_unit or ())
-    refuse("Bad outages", (_why_unknown(toolbox, own) for own in outages if own not in known))
-    return outages
+def _every_branch(toolbox: Toolbox, grids: list[Grid]) -> list[Element]:
+    used = (g.branches[b] for g in grids for b in np.unique(g.variants.branch[g.variants.active]))
+    return list(dict.fromkeys(b for b in used if b.component in toolbox.can_fail))
 
 
-def listed_outages(toolbox: Toolbox, given: Any) -> list[Element]:
-    """Those that are given by name, whether the network has them or not."""
-    if given is None or isinstance(given, str):
-        return []
-    if not pd.api.types.is_list_like(given):
-        raise UpgradeError(f"outages must be {WANTED}, not {given!r}")
-    outages, problems = [], []
-    for outage in given:
-        if isinstance(outage, str) or not pd.api.types.is_list_like(outage) or len(outage) != 2:
-            problems.append(f"{outage!r} is not a pair (component, name)")
-            continue
-        spelled, name = outage
-        component = toolbox.component_for(spelled) or spelled
-        outages.append(Element(component, toolbox.label_for(name, component)))
-    refuse("Bad outages", problems)
-    return list(dict.fromkeys(outages))
+def _vet(toolbox: Toolbox, grid: Grid, outages: list[Element]) -> None:
+    known = {*grid.branches, *grid.buses}
+    known.update(
+        member
+        for outage in grid.without_unit or ()
+        for member in outage.members
+        if member.component in toolbox.units
+    )
+    members = dict.fromkeys(member for outage in outages for member in outage.members)
+    refuse("Bad outages", (_why_unknown(toolbox, own) for own in members if own not in known))
 
 
 def _why_unknown(toolbox: Toolbox, outage: Element) -> str:
+    if outage.component == toolbox.bus:
+        return f"the network has no AC bus {outage.name}"
     if outage.component in toolbox.units:
         return f"the network has no {outage}"
     if outage.component in toolbox.branches:
         return f"the network has no branch {outage}"
-    return (
-        f"{outage} is no branch or unit; name one of {', '.join(toolbox.branches + toolbox.units)}"
-    )
+    kinds = ", ".join((*toolbox.branches, *toolbox.units, toolbox.bus))
+    return f"{outage} is no branch or unit, and no bus; name one of {kinds}"

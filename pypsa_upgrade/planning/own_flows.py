@@ -12,8 +12,9 @@ from pypsa_upgrade.physics.control.foreign import ForeignControls, Run
 from pypsa_upgrade.physics.grid import Element, Grid
 from pypsa_upgrade.physics.powerflow import Circuit
 from pypsa_upgrade.physics.study import Study
+from pypsa_upgrade.plan.data import PlanData
+from pypsa_upgrade.planning import corrective
 from pypsa_upgrade.planning.modelling import Planning
-from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.confirmation import Case, Flow, NoFlow, OwnPowerFlow
 
@@ -29,8 +30,9 @@ class Result(NamedTuple):
 
 
 class OwnFlows:
-    def __init__(self, planning: Planning, toolbox: Toolbox, dispatch: Series) -> None:
-        self.planning, self.toolbox, self.dispatch = planning, toolbox, dispatch
+    def __init__(self, planning: Planning, toolbox: Toolbox, plan: PlanData) -> None:
+        self.planning, self.toolbox = planning, toolbox
+        self.dispatch, self.actions = plan.dispatch, plan.corrective
         self.stages = list(planning.horizon.stages())
         self.period_of = np.zeros(len(planning.study.snapshots), int)
         for number, stage in enumerate(self.stages):
@@ -45,6 +47,10 @@ class OwnFlows:
         grid = circuit.grid
         period = self.period_of[grid.snapshots[0]]
         view, power_flow = self._power_flow(period, circuit.built)
+        if grid.outage and self.actions:
+            snapshots = self.planning.horizon.snapshots[self.stages[period].rows]
+            moved = corrective.after(str(grid.outage), power_flow.dispatch, self.actions, snapshots)
+            power_flow = replace(power_flow, dispatch=moved)
         buses = pd.Index([bus.name for bus in grid.buses if bus.component == view.bus])
         planned = np.where(circuit.supplied, voltage, 0)[:, grid.node_of[: len(buses)]]
         positions = np.searchsorted(self.stages[period].rows, grid.snapshots[rows])

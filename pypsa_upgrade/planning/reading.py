@@ -10,6 +10,7 @@ from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.flow_options import suited
+from pypsa_upgrade.planning.outage_list import OutageList
 from pypsa_upgrade.planning.outages import with_outages
 from pypsa_upgrade.planning.ties import with_ties
 from pypsa_upgrade.planning.unit_outages import with_unit_outages
@@ -28,6 +29,9 @@ def read_grids(
 ) -> tuple[list[Grid], pd.Index]:
     """Of one period, with its snapshots."""
     apparent = scope.flow_limit == "apparent"
+    outages = OutageList.of(toolbox, scope.outages).named
+    failing = (m.name for own in outages for m in own.members if m.component == toolbox.bus)
+    toolbox = toolbox.with_buses_apart(list(failing))
     grids, snapshots = toolbox.read(candidates, scope.snapshots, apparent, scope.free)
     grids = with_ties([suited(grid, scope) for grid in grids], toolbox, candidates, scope)
     grids = toolbox.controlled(grids, candidates, scope.snapshots, scope.run_control)
@@ -38,7 +42,7 @@ def read_grids(
         )
     _warn_of_stranded_generation(grids[0])
     warn_of_void_limits(grids[0])
-    return with_unit_outages(grids, toolbox, candidates, scope), snapshots
+    return with_unit_outages(grids, outages, toolbox, candidates, scope), snapshots
 
 
 def study_of(

@@ -31,13 +31,17 @@ def restoration_table(study: Study, built: Bools | None, unbuilt: set[Element]) 
         tie = situation.tie if situation.tie and situation.tie != NO_TIE else (None, None)
         may_lose = situation.tie == NO_TIE and situation in rest
         lost = _lost_load(study, built, situation) if may_lose else 0.0
-        row = *study.outages[situation.outage], *tie, lost
+        row = *_named(study.outages[situation.outage]), *tie, lost
         rows[situation.outage, study.grids[situation.grid].period] = row
     table = pd.DataFrame([rows[at] for at in sorted(rows)], None, RESTORATION_COLUMNS, object)
     for level, name in enumerate(("period", "scenario")):
         if any(own := [stage[level] for _, stage in sorted(rows) if stage and stage[level:]]):
             table[name] = own
     return table.astype({"lost_mw": float}).assign(name=table["name"].infer_objects())
+
+
+def _named(outage: Element) -> Element:
+    return outage._replace(name=str(outage)) if outage.members[1:] else outage
 
 
 def _compiled_ties(study: Study, built: Bools, cases: Cases) -> dict[Situation, Element]:

@@ -32,16 +32,17 @@ class Profiles(NamedTuple):
 
 
 def breach_table(study: Study, breaches: Iterable[Breach]) -> pd.DataFrame:
-    """A row a breach: voltages in p.u., loadings in percent, angles in degrees, and Mvar."""
+    """A row a breach: voltages in p.u., loadings in percent, angles in degrees, MW and Mvar."""
     rows, snapshots = [], study.snapshots.tolist()
     for breach in breaches:
         grid, unit = study.grids[breach.situation.grid], UNITS.get(breach.kind, 1.0)
         outage = study.outages[breach.situation.outage] if breach.situation.outage != INTACT else ""
+        if breach.kind == limits.ACTIVE:  # an outage may bring another slack
+            grid = study.grid(breach.situation)
         where = limits.element_of(grid, breach.kind, breach.element)
         snapshot = snapshots[grid.snapshots[breach.row]]
-        excess = (
-            abs(breach.value - breach.bound) if breach.kind == limits.REACTIVE else breach.excess
-        )
+        is_power = breach.kind in (limits.ACTIVE, limits.REACTIVE)
+        excess = abs(breach.value - breach.bound) if is_power else breach.excess
         sizes = breach.value * unit, breach.bound * unit, excess
         rows.append((*where, breach.kind, snapshot, str(outage), *sizes))
     table = pd.DataFrame(rows, columns=BREACH_COLUMNS)
@@ -106,6 +107,7 @@ def in_words(breach: pd.Series, titles: Mapping[str, str]) -> str:
         limits.LOADING: f"{where} is loaded {value:.1f}% (limit {allowed:g}%)",
         limits.ANGLE: f"{where} spans {value:.2f} degrees (limit {allowed:g})",
         limits.REACTIVE: f"the units at {where} give {value:.4g} Mvar (limit {allowed:g})",
+        limits.ACTIVE: f"the slack {where} gives {value:.4g} MW (limit {allowed:g})",
         limits.CONTROL: f"{where} comes to no rest",
         limits.SUPPLY: f"{where} has no supply",
         limits.CONVERGENCE: "the power flow finds no solution",

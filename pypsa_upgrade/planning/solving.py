@@ -125,7 +125,8 @@ def _verdict(
     status = "infeasible" if progress.bound == np.inf else "unknown"
     finished = not effort.clock.expired
     effort.clock.use_grace()
-    study, nearest, breaches = closest.nearest(problem, effort.solver)
+    last = progress.setback or (progress.side.setback if progress.side else None)
+    study, nearest, breaches = closest.nearest(problem, effort.solver, last)
     broken = checks.beside(results.breach_table(study, breaches), nearest)
     if broken.empty and finished and not effort.clock.expired:  # then the grid is no obstacle
         obstacle = "dispatch" if planning.scope.free else "rules"

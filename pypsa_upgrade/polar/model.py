@@ -11,6 +11,7 @@ from pypsa_upgrade.physics.study import INTACT, Cases, Situation
 from pypsa_upgrade.polar.blend import Blend
 from pypsa_upgrade.problem.nodes import Case, Nodes
 from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.problem.redispatch import POWERS, Solved
 from pypsa_upgrade.solvers import interior
 from pypsa_upgrade.solvers.interior import Care, Point
 from pypsa_upgrade.solvers.linopy_bridge import SQUARES
@@ -38,6 +39,7 @@ class Polar:
         self.program = problem.program.copy()
         self.magnitude: dict[tuple[Situation, int], Ints] = {}
         self.angle: dict[tuple[Situation, int], Ints] = {}
+        self._nodes: dict[Situation, Nodes] = {}
         self._terms: list[Phasors] = []
         self._sizes: list[tuple[Ints, float]] = []
         self._flat: Voltages = {}
@@ -53,6 +55,9 @@ class Polar:
             self._sizes.append((problem.losses.columns, 1.0))
         for situation, rows in sorted(cases.items(), key=lambda case: case[0].outage):
             blend = Blend(problem, situation, only)
+            if elastic and blend.nodes.in_outage and blend.nodes.stranded_load:
+                continue  # no excess makes up for that
+            self._nodes[situation] = blend.nodes
             for row, flat in zip(rows, blend.flat_voltages(np.array(rows, int)), strict=True):
                 clock.require_time()
                 self._flat[situation, row] = flat
@@ -73,11 +78,15 @@ class Polar:
         return interior.minimise(self.smooth, (lower, upper), start, self.clock, care)
 
     def start(self, solution: Floats, voltages: Voltages) -> Point:
-        """From values of the problem's own columns. Cases without voltages start flat."""
+        """From values of the problem's own columns. An outage starts as the intact grid does."""
         own = self.problem.program.width
         point = np.append(solution[:own], self.program.integer[own:])
         for case, flat in self._flat.items():
-            voltage = voltages.get(case, flat)
+            situation, row = case
+            intact = voltages.get((situation._replace(outage=INTACT), row), flat)
+            voltage = voltages.get(case, intact)
+            if copies := self._nodes[situation].copies.get(row):
+                copies.start(point)
             point[self.magnitude[case]] = abs(voltage)
             point[self.angle[case]] = np.angle(flat) + np.angle(voltage * np.conj(flat))
         return Point(point)
@@ -86,6 +95,12 @@ class Polar:
         return {
             case: point.values[magnitude] * np.exp(1j * point.values[self.angle[case]])
             for case, magnitude in self.magnitude.items()
+        }
+
+    def settings(self, point: Point) -> Solved:
+        return {
+            (situation, row): self._nodes[situation].setting(row, point.values, point.values[at])
+            for (situation, row), at in self.magnitude.items()
         }
 
     def _define_squared_costs(self) -> None:
@@ -123,11 +138,11 @@ class Polar:
             Case(
                 row=row,
                 square=Terms.of(v, times=v),
-                drawn=Terms.of(drawn, [1, 1j]) + self._reactive_excess(nodes),
+                drawn=Terms.of(drawn, [1, 1j]) + self._power_excess(nodes),
                 lost=lambda: self._lost(blend, v, t),
                 intact_square=Terms.of(intact, times=intact) if shares_dispatch else None,
                 closed=blend.closed_branches,
-                columns=lambda name, at, low, high, whole: program.add_columns(low, high, whole),
+                columns=self._columns,
                 rows=lambda name, at, *sides: program.add(f"Bus-{name}", *sides),
                 leeway=self._leeway if self.elastic else None,
             )
@@ -141,6 +156,11 @@ class Polar:
             near, far = blend.ends[:, end], blend.ends[:, 1 - end]
             self._define_power(blend, end, drawn, [blend.share, v[near], v[far], t[near], t[far]])
         return Terms.of(total)
+
+    def _columns(self, name: str, at: Ints, low: Floats, high: Floats, whole: bool) -> Ints:
+        columns = self.program.add_columns(low, high, whole)
+        self._sizes.append((columns, self.base if name in POWERS else 1.0))
+        return columns
 
     def _magnitudes(self, nodes: Nodes, low: Floats, high: Floats) -> Ints:
         if not self.elastic:
@@ -156,11 +176,17 @@ class Polar:
     def _leeway(self, count: int) -> Terms:
         return Terms.of(self.program.add_columns(np.zeros(count), np.inf, cost=5.0))
 
-    def _reactive_excess(self, nodes: Nodes) -> Terms:
-        """What an elastic model lets voltage control give beyond its limits."""
-        at = np.flatnonzero(nodes.controlled & nodes.moves[1] & self.elastic)
+    def _power_excess(self, nodes: Nodes) -> Terms:
+        """What an elastic model lets voltage control give beyond its limits, and so a slack that
+        must keep to its own during an outage.
+        """
+        reactive = np.flatnonzero(nodes.controlled & nodes.moves[1] & self.elastic)
+        active = np.flatnonzero(nodes.slack & self.elastic & nodes.in_outage & ~nodes.endless[0])
+        at, unit = np.append(reactive, active), np.repeat([1j, 1], [len(reactive), len(active)])
         excess = self.program.add_columns(np.zeros((len(at), 2)), np.inf, cost=1.0)
-        return Terms.of(excess, [1j * self.base, -1j * self.base]).into(at, nodes.grid.n_nodes)
+        return Terms.of(excess, np.outer(unit, [self.base, -self.base])).into(
+            at, nodes.grid.n_nodes
+        )
 
     def _define_power(self, blend: Blend, end: int, drawn: Ints, slots: list[Ints]) -> None:
         """P + jQ = conj(Y_own) v^2 + conj(Y_across) v v' exp(j (t - t'))"""

@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import linopy
@@ -11,6 +12,7 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import listed
+from pypsa_upgrade.problem.outputs import Outputs
 from pypsa_upgrade.problem.unit_states import UnitStates
 
 logger = logging.getLogger(__name__)
@@ -25,8 +27,7 @@ class Dispatch(ABC):
     constant: float = 0.0  # of the objective, which linopy cannot hold
     p: Ints  # [snapshot, bus]: the label of the supply that moves; -1 where there is none
     q: Ints
-    # [(least, most), snapshot, bus]: where units may be off, labels of what those that run can give
-    q_limits: Ints | None = None
+    outputs: Outputs  # what adds up to those
     # [snapshot, bus]: where units have no connection today, the label of a variable that turns
     # them on at 1 and off at 0; else -1. The network model gives it its value.
     connected: Ints
@@ -49,8 +50,11 @@ class Dispatch(ABC):
         return self.states[component].added_up(frame) if component in self.states else frame
 
     @abstractmethod
-    def set_points(self, solution: Floats, voltage: Floats) -> Series:
-        """The set points with which a power flow gives this solution and these bus voltages."""
+    def set_points(self, solution: Floats, voltage: Floats, slacks: Sequence[int] = ()) -> Series:
+        """The set points with which a power flow gives this solution and these bus voltages.
+
+        `slacks` are further buses that an outage makes hold their voltage.
+        """
 
     def capacities(self, solution: Floats) -> list[tuple[str, str, str, float]]:
         """Component, name, attribute and value of every capacity that was optimised."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_upgrade.arrays import Bools, Floats, Ints
+from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.physics.control.loop import BAND_ON_THE_WAY
 from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.limits import reactive_scale
@@ -16,6 +16,7 @@ from pypsa_upgrade.problem.connection import Connection
 from pypsa_upgrade.problem.distributed_slack import define_shares
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.reactive_limits import holding, within_limits, within_range
+from pypsa_upgrade.problem.redispatch import Copies, Redispatch, Setting
 from pypsa_upgrade.problem.references import Offsets, narrowed
 from pypsa_upgrade.problem.states import States
 from pypsa_upgrade.solvers.terms import Terms
@@ -33,6 +34,7 @@ class Nodes:
         self.problem, self.margin = problem, margin
         self.grid = grid = problem.study.grid(situation)
         self.in_outage = situation.outage != INTACT
+        self.keeps_dispatch = self.in_outage and not problem.study.corrective
         may_close, may_open = grid.may_close_and_open(usable)
         _, best_possible = grid.islands(may_close)
         self.island, best_certain = grid.islands(may_close & ~may_open)
@@ -59,7 +61,7 @@ class Nodes:
         ones = np.ones(problem.program.width)
         self.moves = problem.at_nodes(grid, np.zeros(1, int), ones)[0] > 0
         # [P or Q, node]: where a power flow adds whatever is needed
-        balances = (self.in_outage | ~self.moves[0]) & (grid.slack_share is None)
+        balances = (self.keeps_dispatch | ~self.moves[0]) & (grid.slack_share is None)
         self.slack_share = self.reachable * (0.0 if grid.slack_share is None else grid.slack_share)
         self.capped: Bools = np.zeros(grid.n_nodes, bool)  # it must hold it within a range
         if grid.reactive_range is not None and problem.dispatch is None:
@@ -67,9 +69,15 @@ class Nodes:
             self.capped &= self.controlled | self.retuned
         answering = self.controlled & ~(self.moves[1] | self.capped)
         self.endless = np.stack([self.slack & balances, answering])
-        answers = ~self.moves[1] | (self.in_outage & ~self.controlled)
+        answers = ~self.moves[1] | (self.keeps_dispatch & ~self.controlled)
         self.endless_if_slack = self.maybe_slack & np.stack([balances, answers])
         self.connection = Connection.of(problem, situation, usable)
+        self.redispatch: Redispatch | None = None
+        if self.in_outage and problem.dispatch is not None:
+            self.redispatch = Redispatch(
+                problem, grid, self.reachable, self.optional, self.controlled
+            )
+        self.copies: dict[int, Copies] = {}  # by row, of the cases that a model has
         self._states: dict[int, States | None] = {}
 
     def states(self, row: int) -> States | None:
@@ -155,33 +163,24 @@ class Nodes:
         per_unit = np.where(grid.apparent[grid.variants.branch, None], 1, np.maximum(voltage, 1e-9))
         return np.minimum(driven, allowed * per_unit) * grid.variants.active[:, None]
 
-    def supply_range(self, rows: Ints, solution: Floats | None = None) -> tuple[Floats, Floats]:
-        """Bounds on the power added at each node, [node, (P, Q), snapshot].
-
-        With a solution, they are those of the units that run in it.
-        """
+    @property
+    def unlimited(self) -> Bools:
+        """[P or Q, node]: where a power flow may add whatever is needed."""
         idling = self.connection.idling if self.connection else False
         sharing = np.outer([True, False], self.slack_share > 0)
-        endless = (self.endless | self.endless_if_slack | idling | sharing).T[:, :, None]
+        return self.endless | self.endless_if_slack | idling | sharing
+
+    def supply_range(self, rows: Ints) -> tuple[Floats, Floats]:
+        """Bounds on the power added at each node, [node, (P, Q), snapshot]."""
         if self.problem.dispatch is None:
             low = high = np.zeros((self.grid.n_nodes, 2, len(rows)))
         else:
             bounds = (self.connection or self.problem).column_bounds
             low, high = (self.problem.at_nodes(self.grid, rows, b).T for b in bounds)
-        if solution is not None:
-            labels = self._q_limits(rows)
-            least, most = np.where(labels >= 0, solution[labels], np.nan)
-            low[:, 1], high[:, 1] = np.fmax(low[:, 1], least), np.fmin(high[:, 1], most)
+        if self.redispatch:
+            low, high = self.redispatch.supply_range(rows, (low, high))
+        endless = self.unlimited.T[:, :, None]
         return np.where(endless, -np.inf, low), np.where(endless, np.inf, high)
-
-    def _q_limits(self, rows: Ints) -> Ints:
-        """`Dispatch.q_limits` as [side, node, snapshot]. Buses that have them are never fused."""
-        grid, dispatch = self.grid, self.problem.dispatch
-        labels = np.full((2, grid.n_nodes, len(rows)), -1)
-        if dispatch is not None and dispatch.q_limits is not None:
-            own = dispatch.q_limits[:, grid.snapshots[rows]].transpose(0, 2, 1)
-            labels[:, grid.node_of[: own.shape[1]]] = own
-        return labels
 
     def define_balance(self, case: Case) -> None:
         """drawn + power + current * |v| + shunt * |v|^2 = supply, at every node."""
@@ -193,8 +192,8 @@ class Nodes:
             on = energised, ~self.optional
             ranges, build = self._magnitudes(case), self.problem.build
             total += states.define(case, build, ranges, magnitude, on, self.reach(row))
-        fixed = grid.power[row] * (self.reachable & ~self.optional)
-        supply = self._supply(case)
+        supply, given = self._supply(case)
+        fixed = (grid.power[row] - given) * (self.reachable & ~self.optional)
         if self.slack_share.any():
             reach = self.reach(row)
             supply[0] += define_shares(case, self.slack_share, energised, self.optional, reach)
@@ -208,7 +207,7 @@ class Nodes:
                 (self.reachable | self.moves[part]) & ~self.endless[part] & ~unknown
             )
             case.rows(f"{name}_balance", at, (terms - supply[part])[at], -demand[at], -demand[at])
-        if case.intact_square is not None:
+        if case.intact_square is not None and self.keeps_dispatch:
             at = np.flatnonzero(self.controlled & ~(self.pinned | self.retuned | self.optional))
             case.rows("set_point", at, (case.square - case.intact_square)[at], 0.0, 0.0)
         if offsets := self.offsets(row):
@@ -217,6 +216,11 @@ class Nodes:
             self.problem.losses.define(case, grid)
         if self.stranded_load:
             case.rows("supply", np.zeros(1, int), Terms.of(np.full(1, -1)), 1.0, 1.0)
+
+    def setting(self, row: int, solution: Floats, magnitude: Floats) -> Setting:
+        """Of a case that has its balance in a model, from that model's solution."""
+        copies = self.copies.get(row)
+        return Setting(copies.values(solution) if copies else np.zeros(0), magnitude)
 
     def _spread(self, columns: Ints, nodes: Ints) -> Terms:
         return Terms.of(columns).into(nodes, self.grid.n_nodes)
@@ -251,28 +255,21 @@ class Nodes:
         case.rows("energised_ceiling", at, case.square[at] - Terms.of(on, high), -np.inf, 0.0)
         return self._spread(on, at)
 
-    def _supply(self, case: Case) -> list[Terms]:
+    def _supply(self, case: Case) -> tuple[list[Terms], Complexes]:
+        """The terms of P and of Q, and a constant."""
         grid, rows = self.grid, np.array([case.row])
         columns = self.problem.moving_supply(grid, rows)[0]
         node_of = grid.node_of[: columns.shape[1]]
         supply = [self._spread(part, node_of) for part in columns]
-        if self.in_outage:  # voltage control answers the outage with other reactive power
-            answers = self.controlled & self.moves[1]
-            at = np.flatnonzero(answers)
-            low, high = (side[at, 1, 0] for side in self.supply_range(rows))
-            q = case.columns("q", at, low, high, False)
-            supply[1] = supply[1] * ~answers + self._spread(q, at)
-            limits = self._q_limits(rows)[:, at, 0]
-            for name, sign, limit in zip(("q_floor", "q_ceiling"), (-1, 1), limits, strict=True):
-                if (used := limit >= 0).any():
-                    excess = Terms.of(q, sign) - Terms.of(limit, sign)
-                    case.rows(name, at[used], excess[used], -np.inf, 0.0)
+        given = np.zeros(grid.n_nodes, complex)
+        if self.redispatch:
+            supply, given, self.copies[case.row] = self.redispatch.define(case, supply)
         if self.connection:
             supply = self.connection.define(case, supply, self.reach(case.row))
         if self.endless_if_slack.any():
             extra = self._define_island_slacks(case)
             supply = [own + more for own, more in zip(supply, extra, strict=True)]
-        return supply
+        return supply, given
 
     def reach(self, row: int) -> Floats:
         """A bound on the apparent power that each node's branches and demand can take."""

@@ -27,6 +27,19 @@ class Problem:
         return self.program.implied_bounds()
 
     @cached_property
+    def output_bounds(self) -> tuple[Floats, Floats]:
+        """Of the dispatch's outputs during an outage, [snapshot, output]."""
+        assert self.dispatch
+        outputs, columns = self.dispatch.outputs, self.column_bounds
+        # Voltage control keeps within what the model's own rows leave of its Mvar, too.
+        implied = outputs.is_reactive & (not self.study.corrective)
+        low, high = (
+            np.where(implied, outputs.values(narrow), outputs.values(wide))
+            for narrow, wide in zip(columns, (self.program.lower, self.program.upper), strict=True)
+        )
+        return outputs.within((low, high), columns)
+
+    @cached_property
     def typical_power(self) -> float:
         """From the ratings, unless they are far above what the nodes draw and supply."""
         grid, first = self.study.grids[0], np.zeros(1, int)

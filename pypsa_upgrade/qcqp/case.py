@@ -11,6 +11,7 @@ from pypsa_upgrade.physics.grid import TODAY
 from pypsa_upgrade.physics.study import INTACT, Situation
 from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.problem.redispatch import Setting
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
 
@@ -29,10 +30,14 @@ class State(NamedTuple):
 
     voltage: Ints  # [node, (real, imaginary)]
     flow: Ints  # [branch, end, (P, Q)], in MW and Mvar drawn from the end's bus
+    nodes: Nodes  # which know the columns of its supply
 
     @property
     def square(self) -> Terms:
         return Terms.of(self.voltage, times=self.voltage)
+
+    def setting(self, row: int, solution: Floats) -> Setting:
+        return self.nodes.setting(row, solution, np.sqrt(self.square.at(solution)))
 
 
 class Network:

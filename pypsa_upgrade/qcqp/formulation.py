@@ -23,7 +23,7 @@ def define_cases(
     """The whole model, for these snapshots of one network. The binaries `a` are the problem's."""
     z = variable_voltage(net, rows)
     y = variable_flow(net, rows)
-    states = {row: State(z[at], y[at]) for at, row in enumerate(rows.tolist())}
+    states = {row: State(z[at], y[at], net.nodes) for at, row in enumerate(rows.tolist())}
     for row, state in states.items():
         clock.require_time()
         case = Snapshot(net, row, state)

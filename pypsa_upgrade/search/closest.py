@@ -7,20 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_upgrade.arrays import Bools
+from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.physics.grid import NO_SLACK
 from pypsa_upgrade.physics.limits import CONVERGENCE, SUPPLY
 from pypsa_upgrade.physics.sensitivity import WEIGHT
-from pypsa_upgrade.physics.study import Breach, Study
+from pypsa_upgrade.physics.study import Breach, Study, cases_of
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.bounding.enumeration import count_plans, plans_by_cost
 from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck, count_cases
 from pypsa_upgrade.search.checking.rules import Rules
 from pypsa_upgrade.search.dispatch.dispatching import Dispatching
+from pypsa_upgrade.search.dispatch.least_excess import least_excess
+from pypsa_upgrade.search.heuristics.dives.dive import USED
 from pypsa_upgrade.search.heuristics.local_search.covering import Effort
 from pypsa_upgrade.search.heuristics.local_search.descent import Descent
+from pypsa_upgrade.search.progress import Setback
 from pypsa_upgrade.search.pruning import without
+from pypsa_upgrade.search.rounding import rounded
 from pypsa_upgrade.solvers.base import Request, Solver
 
 MOST_ENUMERATED = 300  # plans: a second or two
@@ -36,9 +40,19 @@ class Ranked(NamedTuple):
     built: Bools
 
 
-def nearest(problem: Problem, solver: Solver) -> tuple[Study, Bools, list[Breach]]:
-    """The plan nearest to holding, the study that it is judged in, and what stays broken."""
+def nearest(
+    problem: Problem, solver: Solver, last: Setback | None = None
+) -> tuple[Study, Bools, list[Breach]]:
+    """The plan nearest to holding, the study that it is judged in, and what stays broken.
+
+    `last` is the search's own last try, which serves if there is no time for better.
+    """
     study, built, clock = problem.study, problem.study.nothing, solver.clock
+    if problem.dispatch and study.outages:
+        found = _among_outages(problem, solver, last)
+        if found and (found.breaches or not last):
+            return found
+        return last or (study, built, _lost_for_good(study))
     breaches = _lost_for_good(study)
     with suppress(OutOfTime):
         if judged := (_with_some_dispatch(problem, clock) if problem.dispatch else study):
@@ -50,11 +64,25 @@ def nearest(problem: Problem, solver: Solver) -> tuple[Study, Bools, list[Breach
     return study, built, breaches
 
 
+def _among_outages(problem: Problem, solver: Solver, last: Setback | None) -> Setback | None:
+    rules, site = Rules(problem, solver), problem.study.site
+
+    def whole(shares: Floats) -> Bools:
+        """Each site that is in use gets the option with the largest share."""
+        used = np.bincount(site, shares)[site]
+        return _within(rules, rounded(shares * (used > USED) / used.clip(min=USED), site))
+
+    cases = problem.study.cases(outages=False)
+    for situation, rows in cases_of(last.breaches if last else []).items():
+        cases.setdefault(situation, rows)
+    return least_excess(problem, whole, cases, solver.clock)
+
+
 def _with_some_dispatch(problem: Problem, clock: Clock) -> Study | None:
     """The study with the dispatch of the least excess that any blend of candidates allows."""
     cases = problem.study.cases(outages=False)
     dispatching = Dispatching(problem, None, np.zeros(problem.program.width), {}, clock)
-    return dispatching.study() if dispatching.solve(cases, elastic=True) else None
+    return dispatching.operation().study() if dispatching.solve(cases, elastic=True) else None
 
 
 def _lost_for_good(study: Study) -> list[Breach]:

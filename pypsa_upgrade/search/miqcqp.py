@@ -16,7 +16,8 @@ from pypsa_upgrade.relaxations.mesh.equations import define_cones
 from pypsa_upgrade.search import loop
 from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.checking.rules import Rules
-from pypsa_upgrade.search.dispatch.operation import by_powers, operated
+from pypsa_upgrade.search.dispatch.dispatching import judged
+from pypsa_upgrade.search.dispatch.operation import by_powers
 from pypsa_upgrade.search.dispatch.subproblem import ROW_TOLERANCE
 from pypsa_upgrade.search.progress import Incumbent, Progress
 from pypsa_upgrade.search.state import Search, Solvers
@@ -159,13 +160,18 @@ class QcqpSearch:
     def _judge(self, solution: Floats) -> list[Breach]:
         """Check by power flow, and offer what holds."""
         problem, built = self.problem, self.problem.built(solution)
-        check = self.check
-        if problem.dispatch is not None:
+        if problem.dispatch is None:
+            check, breaches = self.check, self.check.breaches(built)
+        else:
             states = self.formulation.states.items()
-            squares = {(s, row): state.square for s, rows in states for row, state in rows.items()}
-            study = operated(problem, built, solution, by_powers(problem, built, solution, squares))
-            check = FeasibilityCheck(study, check.clock, check.watched)
-        if not (breaches := check.breaches(built)):
+            rough = {
+                (s, row): own.setting(row, solution)
+                for s, rows in states
+                for row, own in rows.items()
+            }
+            operation = by_powers(problem, built, solution, rough)
+            check, breaches = judged(operation, self.check.watched, self.check.clock)
+        if not breaches:
             self.progress.offer(Incumbent.of(problem, self.rules.metered(solution), check))
         return breaches
 

@@ -5,12 +5,13 @@ import logging
 from collections import Counter
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.physics.study import Breach
+from pypsa_upgrade.physics.study import Breach, Study
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
 from pypsa_upgrade.search.reporting import Stall, amount, reporting
@@ -38,6 +39,14 @@ class Incumbent:
         return Incumbent(built, own, check, {})
 
 
+class Setback(NamedTuple):
+    """A plan that fails with the dispatch that was found for it."""
+
+    study: Study  # with that dispatch
+    built: Bools
+    breaches: list[Breach]
+
+
 class Progress:
     """A MILP solver's bound is a claim. It closes the proof only once a second run, without
     presolve, has claimed as much.
@@ -48,6 +57,7 @@ class Progress:
         self.incumbent: Incumbent | None = None
         self.objective = np.inf
         self.tried: Counter[str] = Counter()  # for whoever is left without a plan
+        self.setback: Setback | None = None  # the last one, likewise
         self.side: Progress | None = None  # of a search beside this one, for the report alone
         self.proven = program.least_cost  # on the plans that the master covers
         self.set_aside_bound = np.inf  # on all others

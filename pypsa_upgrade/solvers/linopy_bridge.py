@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pypsa_upgrade.arrays import Floats, Ints
 from pypsa_upgrade.errors import UpgradeError
-from pypsa_upgrade.solvers.program import Program, Rows
+from pypsa_upgrade.solvers.program import Program, Rows, stacked
 from pypsa_upgrade.solvers.scaling import scaled_knapsacks
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
@@ -90,6 +90,25 @@ def _add_squares(program: Program, labels: Ints, hessian: sparse.coo_array) -> N
     squared = labels[hessian.row[used]]
     squares = program.add_columns(0.0, np.inf, cost=hessian.data[used] / 2)
     program.add(SQUARES, Terms.of(squared, times=squared) - Terms.of(squares), upper=0)
+
+
+def rows_of(model: linopy.Model, names: list[str]) -> Rows:
+    """These constraints of the model, in one block."""
+    blocks = [Rows("", Terms.of(np.zeros(0, int)), np.zeros(0), np.zeros(0))]
+    for rows in (model.constraints[name] for name in names):
+        like = rows.labels
+        used = like.to_numpy() != -1
+        columns, values = (
+            part.broadcast_like(like).transpose(*like.dims, ...).to_numpy()[used]
+            for part in (rows.vars, rows.coeffs)
+        )
+        sign, side = (
+            part.broadcast_like(like).transpose(*like.dims).to_numpy()[used]
+            for part in (rows.sign, rows.rhs)
+        )
+        lower, upper = np.where(sign == "<=", -np.inf, side), np.where(sign == ">=", np.inf, side)
+        blocks.append(Rows("", Terms.of(columns.astype(int), np.nan_to_num(values)), lower, upper))
+    return stacked("", blocks)
 
 
 def add_rows(model: linopy.Model, rows: Rows, width: int) -> None:

@@ -50,7 +50,9 @@ class Toolbox(ABC):
     devices: ClassVar[tuple[str, ...]]  # those that draw or supply power at one bus
     typed: ClassVar[tuple[str, ...]]  # those with standard types
     can_fail: ClassVar[tuple[str, ...]]  # the rated branches
-    units: ClassVar[tuple[str, ...]]  # the devices that may be named as outages
+    units: ClassVar[tuple[str, ...]]  # all else that may be named as an outage, but for buses
+    link: ClassVar[str]  # the one of them that joins buses
+    lines_stay_charged: ClassVar[bool] = False  # from their other end, when a bus fails
     own_power_flow: ClassVar[type[OwnPowerFlow]]
     absent: ClassVar[dict[str, float]] = {}  # what a column means while the table lacks it
 
@@ -101,6 +103,9 @@ class Toolbox(ABC):
 
         An unknown name comes back, and an ambiguous one raises an UpgradeError.
         """
+
+    def has(self, element: Element) -> bool:
+        return element.name in self.table(element.component).index
 
     def label_for(self, name: object, component: str | None) -> Hashable:
         return self.finder(component)(name)
@@ -227,8 +232,12 @@ class Toolbox(ABC):
         return grids
 
     @abstractmethod
-    def without_unit(self, unit: Element, snapshots: Any) -> tuple[Self, Any]:
-        """A view in which it is out in every snapshot, and the view's `snapshots` argument."""
+    def without_units(self, units: list[Element], snapshots: Any) -> tuple[Self, Any]:
+        """A view in which they are out in every snapshot, and the view's `snapshots` argument."""
+
+    def with_buses_apart(self, buses: list[Hashable]) -> Self:
+        """A view in which each of these is a node of its own, so that it can fail alone."""
+        return self
 
     @abstractmethod
     def load(self, snapshots: Any) -> Floats:

@@ -19,7 +19,7 @@ from pypsa_upgrade.physics.devices import Devices, SetPoints
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
 from pypsa_upgrade.physics.limits import reactive_set_point
 from pypsa_upgrade.toolboxes.base import NEW_SLACK, Toolbox
-from pypsa_upgrade.toolboxes.editing import alike
+from pypsa_upgrade.toolboxes.editing import KEYS, alike
 
 logger = logging.getLogger(__name__)
 
@@ -54,6 +54,9 @@ def with_devices(
 ) -> list[Grid]:
     """`read` gives the grids of a network and its candidates, without these options."""
     offered = candidates.component.isin(toolbox.devices).to_numpy() & ~dispatched
+    offered &= (
+        candidates.drop(columns=KEYS).notna().any(axis=1).to_numpy()
+    )  # as while a unit is out
     if not offered.any():
         return grids
     options, position = candidates[offered], np.flatnonzero(offered)

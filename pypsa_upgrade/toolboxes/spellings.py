@@ -9,6 +9,7 @@ SYNONYMS = [
     ("shunt", "shuntimpedance"),
     ("gen", "generator"),
     ("storage", "storageunit"),
+    ("dcline", "link"),
 ]
 
 
@@ -23,7 +24,7 @@ def _spellings(components: tuple[str, ...]) -> dict[str, str]:
         for component in components
         for own in [_letters(component)]
         for word in next((words for words in SYNONYMS if own in words), [own])
-        for plural in ("", "es" if word.endswith("ch") else "s")
+        for plural in ("", "es" if word.endswith(("ch", "s")) else "s")
     }
 
 

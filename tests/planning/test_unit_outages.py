@@ -100,12 +100,12 @@ def test_a_three_winding_transformer_loses_all_its_windings(pp, resupply):
         ([("load", 0)], {}, "is no branch or unit"),
         (True, {}, "outages must be 'n-1' or a list"),
         ("slack", {}, "without (ext_grid 0|Generator grid), no .*slack"),
-        ("unit", {"dispatch": "free"}, "not with dispatch='free'"),
+        ("slack", {"dispatch": "free"}, "without (ext_grid 0|Generator grid), no .*slack"),
     ],
 )
 def test_refusals(toolbox, outages, more, cause):
-    (network, _, _), unit = supported(toolbox, True)
+    (network, _, _), _ = supported(toolbox, True)
     slack = ("Generator", "grid") if toolbox == "pypsa" else ("ext_grid", 0)
-    outages = {"unit": [unit], "slack": [slack]}.get(str(outages), outages)
+    outages = {"slack": [slack]}.get(str(outages), outages)
     with pytest.raises(UpgradeError, match=cause):
         network.upgrade.optimize(outages=outages, **more)

@@ -12,9 +12,10 @@ from pypsa_upgrade.toolboxes.inventory import BRANCHES, BUSES, key, keys
 
 ELEMENT = "element_name"  # the planner's; `name` is the index label
 MOST_SNAPSHOT_COLUMNS = 12
+NO_MOVE = 1e-5  # in MW, Mvar or p.u.
 UNITS = {
     **dict.fromkeys([limits.VOLTAGE, limits.DROP, limits.RISE], "p.u."),
-    **{limits.LOADING: "%", limits.ANGLE: "°", limits.REACTIVE: "Mvar"},
+    **{limits.LOADING: "%", limits.ANGLE: "°", limits.REACTIVE: "Mvar", limits.ACTIVE: "MW"},
 }
 NOTHING_NEEDED, NOTHING_HELPS = "nothing needed", "nothing helps"
 
@@ -188,6 +189,31 @@ def spans(plan: PlanData, series: dict[tuple[str, str], pd.DataFrame]) -> pd.Dat
     return pd.concat(parts) if parts else pd.DataFrame()
 
 
+def actions(plan: PlanData) -> pd.DataFrame:
+    """A row for each set point that differs after an outage."""
+    parts = []
+    for (component, attribute), after in plan.corrective.items():
+        rows = after.index.droplevel(0)
+        before = plan.dispatch.get((component, attribute), pd.DataFrame())
+        before = before.reindex(rows, columns=after.columns).to_numpy(float)
+        row, at = np.nonzero(~np.isclose(after.to_numpy(float), before, 0, NO_MOVE))
+        elements = [key(component, label) for label in after.columns[at].tolist()]
+        columns = {
+            "outage": measures.titled(plan, after.index.get_level_values(0)[row].tolist()),
+            "snapshot": list(map(snapshot_title, rows[row])),
+            "element": measures.titled(plan, elements),
+            "attribute": attribute,
+            "before": before[row, at],
+            "after": after.to_numpy(float)[row, at],
+        }
+        parts.append(pd.DataFrame(columns, row))
+    return (
+        pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+        if parts
+        else pd.DataFrame()
+    )
+
+
 def assumptions(plan: PlanData, known: pd.DataFrame) -> pd.DataFrame:
     """The limits are each element's tightest over the snapshots."""
     volts, loads = _with_bus_keys(plan, buses(plan)), branches(plan)
@@ -231,6 +257,7 @@ def sections(plan: PlanData) -> dict[str, pd.DataFrame]:
         "Switching after an outage": restoration(plan, known),
         "Controls": spans(plan, plan.controls),
         "Dispatch": spans(plan, plan.dispatch),
+        "Corrective actions": actions(plan),
         "Capacities": plan.capacities,
     }
     return (

@@ -69,7 +69,13 @@ def as_html(plan: PlanData) -> str:
 
 def _closing(plan: PlanData) -> list[str]:
     proof = claims.proof(plan) if plan.gap != 0 else ""  # the headline has said it
-    return [*filter(None, [proof]), *totals.in_words(plan), *unsolved(plan)]
+    return [*filter(None, [proof]), *totals.in_words(plan), *_actions(plan), *unsolved(plan)]
+
+
+def _actions(plan: PlanData) -> list[str]:
+    outages = [name for rows in plan.corrective.values() for name in rows.index.unique(0)]
+    names = listed(measures.titled(plan, list(dict.fromkeys(outages))), 5)
+    return [f"Corrective actions follow the outage of {names}."] * bool(outages)
 
 
 def _tables(plan: PlanData) -> dict[str, pd.DataFrame]:

@@ -76,6 +76,11 @@ class FeasibilityCheck:
         self._watch(self._failures_in(built, self._everything))
         return self.watched_count > before
 
+    def watch_worst(self, breaches: list[Breach]) -> None:
+        """Take on the worst cases of these that are not watched yet."""
+        new = [b for b in breaches if b.row not in self.watched.get(b.situation, [])]
+        self._watch(list(_as_failures(new)))
+
     def watch_also(self, cases: Cases) -> None:
         _join(self.watched, cases)
 

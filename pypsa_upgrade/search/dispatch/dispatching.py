@@ -4,16 +4,19 @@ import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
-from pypsa_upgrade.physics.study import INTACT, Breach, Cases, Study
+from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.polar.batches import Batches
 from pypsa_upgrade.polar.model import Polar, Voltages
 from pypsa_upgrade.problem.problem import Problem
-from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck, count_cases
-from pypsa_upgrade.search.dispatch.operation import operated
-from pypsa_upgrade.search.progress import Incumbent, Progress
+from pypsa_upgrade.problem.redispatch import Solved
+from pypsa_upgrade.search.checking.feasibility import NEW_CASES, FeasibilityCheck, count_cases
+from pypsa_upgrade.search.dispatch.correction import Correction
+from pypsa_upgrade.search.dispatch.operation import Operation
+from pypsa_upgrade.search.progress import Incumbent, Progress, Setback
 from pypsa_upgrade.solvers.interior import Care, Point
 
 EXACT = Care(1e-8)  # so that the power flow finds its dispatch within the limits
+NO_GAIN = 1e-7  # of the objective; the local solver is no more exact
 WHOLE = 1e-4  # a unit's commitment this near to 0 or 1 counts as that
 
 
@@ -30,6 +33,7 @@ class Dispatching:
     ) -> None:
         self.problem, self.only, self.clock = problem, built, clock
         self.solution, self.voltages = solution[: problem.program.width].copy(), dict(voltages)
+        self.solved: Solved = {}
         self.failed = np.zeros(0, int)  # the snapshots of the batch that found no dispatch
 
     def offer(self, progress: Progress, watched: Cases) -> list[Breach] | None:
@@ -38,17 +42,22 @@ class Dispatching:
         Outages in which it fails join `watched`.
         """
         while self.solve(watched):
+            saving = progress.objective - self.problem.program.value(self.solution)
+            if self.problem.study.corrective and saving < NO_GAIN * abs(progress.objective):
+                return None  # to find its actions would take long, and help nobody
             known = count_cases(watched)
-            check = FeasibilityCheck(self.study(), self.clock, watched)
-            if not (breaches := check.breaches(self.problem.built(self.solution))):
+            check, breaches = judged(operation := self.operation(), watched, self.clock)
+            if not breaches:
                 progress.offer(Incumbent.of(self.problem, self.solution, check))
+            else:
+                progress.setback = Setback(check.study, operation.built, breaches)
             if not breaches or count_cases(watched) == known:
                 return breaches
         return None
 
-    def study(self) -> Study:
-        magnitudes = {case: abs(v) for case, v in self.voltages.items() if case[0].outage == INTACT}
-        return operated(self.problem, self.problem.built(self.solution), self.solution, magnitudes)
+    def operation(self) -> Operation:
+        built = self.problem.built(self.solution)
+        return Operation(self.problem, built, self.solution, dict(self.solved))
 
     def solve(self, cases: Cases, elastic: bool = False) -> bool:
         batches = Batches(self.problem)
@@ -64,7 +73,22 @@ class Dispatching:
                 return False
             self.solution = point.values[: len(self.solution)]
             self.voltages |= model.voltages(point)
+            self.solved |= model.settings(point)
         return True
+
+
+def judged(
+    operation: Operation, watched: Cases, clock: Clock
+) -> tuple[FeasibilityCheck, list[Breach]]:
+    """Its check by power flow, and what breaks. The worst outages that fail join `watched`."""
+    unmet = (
+        Correction(operation, clock).breaches(NEW_CASES)
+        if operation.problem.study.corrective
+        else []
+    )
+    check = FeasibilityCheck(operation.study(), clock, watched)
+    check.watch_worst(unmet)
+    return check, unmet or check.breaches(operation.built)
 
 
 def _with_whole_units(model: Polar, start: Point) -> Point | None:

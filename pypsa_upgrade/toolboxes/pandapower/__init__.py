@@ -40,6 +40,7 @@ from pypsa_upgrade.toolboxes.pandapower.hours import Hours, hours_of
 from pypsa_upgrade.toolboxes.pandapower.names import Finder
 from pypsa_upgrade.toolboxes.pandapower.periods import dispatch_over, of_period
 from pypsa_upgrade.toolboxes.pandapower.snapshots import SMOOTH, Snapshots, Without, at_snapshot
+from pypsa_upgrade.toolboxes.pandapower.switches import APART
 from pypsa_upgrade.toolboxes.reading import read_all
 
 logger = logging.getLogger(__name__)
@@ -55,7 +56,8 @@ class Pandapower(Toolbox):
     upgradable = tuple(options.BUSES)
     branches, devices, typed = tuple(electrical.BRANCHES), options.DEVICES, options.TYPED
     can_fail = ("line", "trafo", "trafo3w")
-    units = ("gen", "sgen", "storage", "ext_grid")
+    units, link = ("gen", "sgen", "storage", "ext_grid", "shunt", "dcline"), "dcline"
+    lines_stay_charged = True
     own_power_flow = confirmation.Runpp
     absent: ClassVar = options.ABSENT
 
@@ -233,10 +235,17 @@ class Pandapower(Toolbox):
     ) -> list[Grid]:
         return control.controlled(self, grids, candidates, snapshots, run_control)
 
-    def without_unit(self, unit: Element, snapshots: Any) -> tuple[Self, Any]:
-        table = outages.struck(self.network, unit, None)[unit.component]
-        view = self.view({unit.component: table.assign(planned_in_service=True)})
-        return view, Without(snapshots, unit)
+    def without_units(self, units: list[Element], snapshots: Any) -> tuple[Self, Any]:
+        net = outages.struck(self.network, Element.of_members(units) if units else None, None)
+        tables = {
+            component: net[component].assign(planned_in_service=True) for component, _ in units
+        }
+        return self.view(tables), Without(snapshots, units)
+
+    def with_buses_apart(self, buses: list[Hashable]) -> Self:
+        table = self.network.switch
+        couplers = (table.et == "b") & (table.bus.isin(buses) | table.element.isin(buses))
+        return self.view({"switch": table.assign(**{APART: couplers})}) if couplers.any() else self
 
     def load(self, snapshots: Any) -> Floats:
         return outages.load(self.network, Snapshots(self.network, snapshots))

@@ -2,18 +2,20 @@
 
 import copy
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.problem.curtailment import SHARE, define_cap, shares_of
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
+from pypsa_upgrade.problem.outputs import Outputs, Port, Variable, reach_of
 from pypsa_upgrade.toolboxes.base import STRANDED
 from pypsa_upgrade.toolboxes.pandapower.batteries import energy_limits
 from pypsa_upgrade.toolboxes.pandapower.hours import Hours
@@ -39,6 +41,7 @@ class PandapowerDispatch(Dispatch):
         self.moves_voltage = np.zeros(len(net.bus), bool)
         self._supplies: dict[str, list[tuple[Any, pd.Series]]] = {"p": [], "q": []}
         self._costs: list[Any] = []
+        self._outputs: list[Variable] = []
         refuse(
             "Cannot free the dispatch",
             (
@@ -57,6 +60,7 @@ class PandapowerDispatch(Dispatch):
         self._define_energy()
         self._define_dc_lines()
         self.p, self.q = (self._define_bus_supply(power) for power in UNITS)
+        self.outputs = Outputs(self.model, self._outputs, self.states, np.zeros(self.p.shape))
         self._define_polynomial_costs()
         self._define_piecewise_costs()
         if self._costs:
@@ -166,9 +170,25 @@ class PandapowerDispatch(Dispatch):
             low, high = (side[:, used] for side in self._limits(element, power))
             variable = self._variable(f"{element}-{power}", table.bus[used], low, high)
             self._supplies[power].append((SIGNS[element] * variable, table.bus[used]))
+            self._note_output(variable, [self._port(table.bus[used], SIGNS[element])])
             if power == "p":
                 self._price_curtailment(element, table[used], high)
                 self._cap_curtailment(element, table[used], high)
+
+    def _port(self, bus: pd.Series, share: ArrayLike, idle: ArrayLike = 0.0) -> Port:
+        return Port(self.net.bus.index.get_indexer(bus), share, idle)
+
+    def _note_output(self, variable: Any, ports: list[Port]) -> None:
+        element, power = variable.name.split("-")
+        names, labels = variable.indexes[element], variable.labels.transpose("snapshot", ...)
+        own = Variable(element, names, labels.to_numpy(), ports)
+        if power == "p":
+            self._outputs.append(
+                own._replace(reach=reach_of(element, self.net[element].loc[names]))
+            )
+        else:
+            ports = [port._replace(share=1j * np.asarray(port.share)) for port in ports]
+            self._outputs.append(own._replace(ports=ports, is_reactive=True))
 
     def _price_curtailment(self, element: str, table: pd.DataFrame, high: Floats) -> None:
         if "curtailment_cost" not in table:
@@ -237,6 +257,8 @@ class PandapowerDispatch(Dispatch):
             xr.DataArray(values.to_numpy(float), [sent.indexes["dcline"]])
             for values in (1 - table.loss_percent / 100, table.loss_mw)
         )
+        receiving = self._port(receiver, kept.to_numpy(), -lost.to_numpy())
+        self._note_output(sent, [self._port(sender, -1.0), receiving])
         lost = self._if_connected(
             lost.expand_dims(snapshot=self.snapshots), self._connected_at(receiver)
         )
@@ -246,6 +268,7 @@ class PandapowerDispatch(Dispatch):
             high = table[f"max_q_{end}_mvar"].fillna(np.inf).to_numpy(float)
             q = self._variable(f"dcline-q_{end}", table[f"{end}_bus"], low, high)
             self._supplies["q"].append((1 * q, table[f"{end}_bus"]))
+            self._note_output(q, [self._port(table[f"{end}_bus"], 1.0)])
             self.moves_voltage[self.net.bus.index.get_indexer(table[f"{end}_bus"])] = True
 
     def _define_bus_supply(self, power: str) -> np.ndarray:
@@ -327,7 +350,7 @@ class PandapowerDispatch(Dispatch):
             )
             self._costs.append((self.hours * cost).sum())
 
-    def set_points(self, solution: Floats, voltage: Floats) -> Series:
+    def set_points(self, solution: Floats, voltage: Floats, slacks: Sequence[int] = ()) -> Series:
         net, labels = self.net, self.cases.labels
         voltages = pd.DataFrame(voltage[:, : len(net.bus)], labels, net.bus.index)
 

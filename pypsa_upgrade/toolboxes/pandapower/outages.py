@@ -31,9 +31,11 @@ def load(net: Any, cases: Snapshots) -> Floats:
 def struck(net: Any, outage: Element | None, tie: Element | None) -> Any:
     """A network during an outage, with the tie closed. It shares all other tables."""
     net = copy.copy(net)
-    for element, closed in ((outage, False), (tie, True)):
-        if element is None:
-            continue
+    lost = list(outage.members) if outage else []
+    if buses := [name for component, name in lost if component == "bus"]:  # a DC line needs both
+        hit = net.dcline[["from_bus", "to_bus"]].isin(buses).any(axis=1)
+        lost += [Element("dcline", name) for name in net.dcline.index[hit]]
+    for element, closed in [(own, False) for own in lost] + ([(tie, True)] if tie else []):
         table = net[element.component] = net[element.component].copy()
         label = Finder(element.component, table)(element.name)  # a new branch goes by its name
         if label not in table.index:  # and may not be built

@@ -33,17 +33,17 @@ SMOOTH = {
 
 
 class Without(NamedTuple):
-    """Snapshots that do not put this unit back in service."""
+    """Snapshots that do not put these units back in service."""
 
     snapshots: Any
-    unit: Element | None
+    units: list[Element]
 
 
 class Snapshots:
     """Checked load cases, all in the same row order."""
 
     def __init__(self, net: Any, given: Any) -> None:
-        self._out = given.unit if isinstance(given, Without) else None
+        self._out = given.units if isinstance(given, Without) else []
         given = given.snapshots if isinstance(given, Without) else given
         steps, self.reads_profiles = None, not isinstance(given, Mapping)
         self.are_implied = given is None
@@ -66,12 +66,12 @@ class Snapshots:
             ),
         )
         self.series: Series = {key: frame.reindex(self.labels) for key, frame in frames.items()}
-        if unit := self._out:
-            states = self.series.get(key := (unit.component, "in_service"), pd.DataFrame())
-            if unit.name in states:
+        for component in {unit.component for unit in self._out}:
+            states = self.series.get(key := (component, "in_service"), pd.DataFrame())
+            if names := [name for name in states if Element(component, name) in self._out]:
                 # In a column of no effect, they still divide the snapshots into the same grids.
-                self.series[unit.component, "planned_in_service"] = states[[unit.name]]
-                self.series[key] = states.drop(columns=unit.name)
+                self.series[component, "planned_in_service"] = states[names]
+                self.series[key] = states.drop(columns=names)
 
     def read_again(self, net: Any) -> "Snapshots":
         """The same time steps, from this network's controllers."""

@@ -18,6 +18,7 @@ from pypsa_upgrade.toolboxes.pandapower.options import BUSES
 from pypsa_upgrade.toolboxes.pandapower.topology import in_use
 
 HOSTS = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+APART = "planned_apart"  # marks the couplers at a bus that fails
 LEAD = 0.05  # of the impedance of a host's strongest variant
 STIFF_DROP = 3e-8  # p.u. across a stiff switch at full load; with less, rounding errors exceed it
 STIFF_RATING = 30  # times full load
@@ -29,6 +30,7 @@ class Switches:
     def __init__(self, net: Any, options: pd.DataFrame, offered: pd.Series) -> None:
         self.net, table = net, net.switch
         wanted = ~table.closed.astype(bool) | table.index.isin(offered) | _has_impedance(table)
+        wanted |= table.get(APART, False)
         obstacles = _obstacles(net)
         refuse(
             "Cannot plan this network",

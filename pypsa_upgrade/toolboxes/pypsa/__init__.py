@@ -65,7 +65,7 @@ class PyPSA(Toolbox):
     model_attribute = "_model"
     upgradable, devices = (*BRANCHES, *ONE_PORTS), tuple(ONE_PORTS)
     branches = typed = can_fail = tuple(BRANCHES)
-    units = ("Generator", "StorageUnit")
+    units, link = ("Generator", "StorageUnit", "ShuntImpedance", "Link"), "Link"
     own_power_flow = Pf
 
     def __init__(self, network: pypsa.Network) -> None:
@@ -253,9 +253,8 @@ class PyPSA(Toolbox):
         labels = reader.select_snapshots(self.network, snapshots)
         return [reader.read(self._resolver, candidates, labels, apparent, free)], labels
 
-    def without_unit(self, unit: Element, snapshots: Any) -> tuple[Self, Any]:
-        table = outages.without_unit(self.table(unit.component), unit.name)
-        return self.view({unit.component: table}), snapshots
+    def without_units(self, units: list[Element], snapshots: Any) -> tuple[Self, Any]:
+        return self.view(outages.without_units(self.network, units)), snapshots
 
     def load(self, snapshots: Any) -> Floats:
         return outages.load(self.network, reader.select_snapshots(self.network, snapshots))

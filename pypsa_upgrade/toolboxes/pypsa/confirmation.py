@@ -14,7 +14,7 @@ from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.toolboxes.confirmation import DIVERGED, Case, Flow, NoFlow, OwnPowerFlow
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES
 from pypsa_upgrade.toolboxes.pypsa.dispatch import copy_of
-from pypsa_upgrade.toolboxes.pypsa.outages import without_unit
+from pypsa_upgrade.toolboxes.pypsa.outages import strike
 from pypsa_upgrade.toolboxes.pypsa.reader import select_snapshots
 
 
@@ -30,7 +30,10 @@ class Pf(OwnPowerFlow):
                 table = n.get_switchable_as_dense(component, attribute).copy()
                 table.loc[labels, frame.columns] = frame.to_numpy()[positions]
                 n.c[component].dynamic[attribute] = table
-            _strike(n, cases[0].outage, cases[0].tie)
+            if tie := cases[0].tie:
+                n.c[tie.component].static.loc[tie.name, "active"] = True
+            if outage := cases[0].outage:
+                strike(n, outage)
             _keep_supplied(n, planned.columns[(planned != 0).any()])
             _seed(n, planned)
             converged = n.pf(labels, use_seed=True).converged.all(axis=1)
@@ -76,27 +79,6 @@ def _quiet() -> Iterator[None]:
             yield
     finally:
         logger.removeFilter(never)
-
-
-def _strike(n: pypsa.Network, outage: Element | None, tie: Element | None) -> None:
-    if tie is not None:
-        n.c[tie.component].static.loc[tie.name, "active"] = True
-    if outage is None or outage.name not in (table := n.c[outage.component].static).index:
-        return
-    component, name = outage
-    if component not in BRANCHES:
-        n.c[component].static = without_unit(table, name)
-    elif (circuits := table.num_parallel[name]) <= 1:
-        table.loc[name, "active"] = False
-    else:
-        # PyPSA ignores num_parallel without a type, and never applies it to a rating.
-        n.calculate_dependent_values()
-        table, left = n.c[component].static, 1 - 1 / circuits
-        table.loc[name, "type"] = ""
-        table.loc[name, "s_nom"] *= left  # a transformer's impedance is per unit of it
-        if component == "Line":
-            table.loc[name, ["r", "x"]] /= left
-            table.loc[name, ["g", "b"]] *= left
 
 
 def _keep_supplied(n: pypsa.Network, supplied: pd.Index) -> None:

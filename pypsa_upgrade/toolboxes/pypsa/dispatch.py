@@ -1,6 +1,7 @@
 """PyPSA's own optimisation model, with its linear network physics taken out."""
 
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import linopy
@@ -11,12 +12,13 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import listed, refuse
-from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
+from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.problem.curtailment import SHARE, define_cap, shares_of
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
+from pypsa_upgrade.problem.outputs import Outputs
 from pypsa_upgrade.solvers.linopy_bridge import positions_along
 from pypsa_upgrade.toolboxes.base import STRANDED
-from pypsa_upgrade.toolboxes.pypsa import reactive
+from pypsa_upgrade.toolboxes.pypsa import outputs, reactive
 from pypsa_upgrade.toolboxes.pypsa.components import (
     BRANCHES,
     CAPACITIES,
@@ -27,6 +29,7 @@ from pypsa_upgrade.toolboxes.pypsa.components import (
     piecewise_ports,
     series,
 )
+from pypsa_upgrade.toolboxes.pypsa.outages import load
 from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
 from pypsa_upgrade.toolboxes.pypsa.slacks import stranded_buses
 from pypsa_upgrade.toolboxes.pypsa.unit_states import with_states
@@ -65,9 +68,8 @@ class PyPSADispatch(Dispatch):
         slacks = np.array(list(map(self._slacks, stages, stranded)))
         self.slacks = pd.DataFrame(slacks[stage], snapshots, self.generators.index)
         held = [own.grid.holds_voltage | (own.grid.slack_rank != NO_SLACK) for own in stages]
-        self.v_set = n.get_switchable_as_dense("Bus", "v_mag_pu_set", snapshots)[
-            self.buses[np.any(held, axis=0)[: len(self.buses)]]
-        ]
+        self.held = np.any(held, axis=0)[: len(self.buses)]
+        self.v_set = n.get_switchable_as_dense("Bus", "v_mag_pu_set", snapshots)[self.buses]
         self.model = _model_without_physics(n, self.buses, self.slacks, yearly)
         self.switched_off = {c: _inactive_with_set_point(n, c, snapshots) for c in PORTED}
         self.moves_voltage = np.ones(len(self.buses), bool)
@@ -86,6 +88,8 @@ class PyPSADispatch(Dispatch):
         self._cap_curtailment(n, stage)
         if len(self.generators):
             self._define_reactive_power(n, [own.grid for own in stages])
+        variables = list(outputs.variables(n, self.model, snapshots, self.buses))
+        self.outputs = Outputs(self.model, variables, self.states, -load(n, snapshots))
 
     def _slacks(self, stage: Stage, stranded: Bools) -> Bools:
         """Per generator."""
@@ -182,13 +186,6 @@ class PyPSADispatch(Dispatch):
             none = xr.zeros_like(p.isel(name=0, drop=True), float).expand_dims(name=idle)
             variable = model.add_variables(none, none, name="Bus-q_inactive")
             self.q[:, self.buses.get_indexer(idle)] = _labels(variable)
-        if (status >= 0).any():
-            self.q_limits = np.full((2, *self.q.shape), -1)
-            ends = np.sort([lower * sign, upper * sign], axis=0)
-            for labels, name, end in zip(self.q_limits, ("q_min", "q_max"), ends, strict=True):
-                total = self._if_connected(p.copy(data=np.where(np.isinf(end), 0, end)), running)
-                labels[:, np.unique(at)] = self._add_sums(f"Bus-{name}", f"Bus-{name}", total, p)
-                labels[sum_at(np.isinf(end) * 1.0, at, len(self.buses)) > 0] = -1
 
     def _add_sums(
         self, variable: str, rows: str, terms: linopy.LinearExpression, like: xr.DataArray
@@ -201,7 +198,7 @@ class PyPSADispatch(Dispatch):
         self.model.add_constraints(total - at_bus == 0, name=rows)
         return _labels(at_bus)[:, np.argsort(self.buses.get_indexer(names))]
 
-    def set_points(self, solution: Floats, voltage: Floats) -> Series:
+    def set_points(self, solution: Floats, voltage: Floats, slacks: Sequence[int] = ()) -> Series:
         def solved(name: str) -> pd.DataFrame:
             """An asset gives nothing while it does not stand."""
             frame = values_of(self.model[name].labels.transpose("snapshot", ...), solution)
@@ -219,7 +216,8 @@ class PyPSADispatch(Dispatch):
         if "Generator-q" in self.model.variables:
             found["Generator", "q_set"] = solved("Generator-q")
         voltages = pd.DataFrame(voltage[:, : len(self.buses)], self.snapshots, self.buses)
-        voltages = voltages[self.v_set.columns].dropna(axis=1, how="all")
+        held = self.held | np.isin(np.arange(len(self.buses)), slacks)
+        voltages = voltages.loc[:, held].dropna(axis=1, how="all")
         found["Bus", "v_mag_pu_set"] = voltages.where(voltages.notna(), self.v_set)
         for component, names in self.switched_off.items():
             if len(names):

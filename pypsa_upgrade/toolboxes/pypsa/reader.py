@@ -86,7 +86,7 @@ def read(
     rank = slacks.ranks(n, grid, names, free)
     unset = (grid.holds_voltage | (rank != NO_SLACK)) & ~(v_set > 0).all(axis=0)
     refuse("Cannot plan this network", (f"Bus {b}: v_mag_pu_set is not set" for b in names[unset]))
-    grid = replace(grid, slack_rank=rank)
+    grid = replace(grid, slack_rank=rank, slack_units=slacks.units(n, rank, names, snapshots))
     return grid if free else reactive.with_limits(n, grid, names, snapshots)
 
 

@@ -9,7 +9,7 @@ import pypsa
 
 from pypsa_upgrade.arrays import Bools, Ints
 from pypsa_upgrade.errors import listed
-from pypsa_upgrade.physics.grid import NO_SLACK, Grid, sum_at
+from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid, SlackUnit, sum_at
 from pypsa_upgrade.toolboxes.pypsa.components import PORTED, UNITS, series
 
 logger = logging.getLogger(__name__)
@@ -37,6 +37,22 @@ def ranks(n: pypsa.Network, grid: Grid, buses: pd.Index, free: bool) -> Ints:
     rank = np.full(len(buses), NO_SLACK)
     np.minimum.at(rank, sources, np.arange(len(sources)))
     return rank
+
+
+def units(n: pypsa.Network, rank: Ints, buses: pd.Index, snapshots: pd.Index) -> list[SlackUnit]:
+    """One without a `p_nom` has no rating."""
+    table = n.c.generators.static
+    there = table[table.bus.isin(buses[rank != NO_SLACK])]
+    there = pd.concat([there[there.control == "Slack"], there]).drop_duplicates("bus")
+    at = table.index.get_indexer(there.index)
+    given, most = (series(n, "Generator", key, snapshots)[:, at].T for key in ("p_set", "p_max_pu"))
+    size = np.fmax(there.p_nom, there.p_nom_opt * there.p_nom_extendable).to_numpy(float)
+    size = (size * there.sign.abs().to_numpy())[:, None]
+    rated = np.broadcast_to((size > 0) & (size < np.inf), most.shape)
+    high = np.multiply(most, size, out=np.full(most.shape, np.inf), where=rated)
+    given = np.nan_to_num(given) * (there.sign * there.active).to_numpy(float)[:, None]
+    rows = zip(there.bus.items(), given, np.where(rated, -size, -np.inf), high, strict=True)
+    return [SlackUnit(Element("Generator", u), buses.get_loc(bus), *own) for (u, bus), *own in rows]
 
 
 def _islands_without_generator(

@@ -84,7 +84,7 @@ class Runner:
     def _run(self, grid: Grid, built: Bools, snapshot: int) -> Run:
         series = self.schedules.cases_of(built).series
         before = at_snapshot(self._upgraded(built), series, snapshot)
-        before = struck(before, *(e and self._rows.get(e, e) for e in (grid.outage, grid.tie)))
+        before = struck(before, *(e and self._labelled(e) for e in (grid.outage, grid.tie)))
         try:
             net, restless = _solved(before, self.running, self._attempts)
         except Exception as error:  # a user's controller may raise anything
@@ -109,6 +109,9 @@ class Runner:
             [Element("controller", name) for name in restless],
             losses_of(net),
         )
+
+    def _labelled(self, element: Element) -> Element:
+        return Element.of_members([self._rows.get(own, own) for own in element.members])
 
     def _upgraded(self, built: Bools) -> Any:
         key, net = self._last
