@@ -198,6 +198,7 @@ def _probability(word: str) -> tuple[str, float]:
         raise UpgradeError(f"--probabilities takes NAME=SHARE, such as high=0.3, not {word!r}")
     return name, float(share)
 
+
 def _outage(word: str, network: Any) -> Any:
     """A plus joins the members of one outage, unless it is part of a name."""
     if word.lower() == "n-1":

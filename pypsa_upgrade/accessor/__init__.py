@@ -208,6 +208,7 @@ class UpgradeAccessor(OfferMethods):
         scenarios: Scenarios = None,
         checks: Functions = (),
         corrective: bool = False,
+        lost_load_price: float | None = None,
         radial: bool = False,
         discount_rate: float = 0,
         probabilities: Any = None,
@@ -220,6 +221,7 @@ class UpgradeAccessor(OfferMethods):
         solver_options: dict[str, Any] | None = None,
         time_limit: float | None = None,
         mip_gap: float = 1e-4,
+        absolute_gap: float = 0,
         cuts: bool = True,
         currency: str = "",
         start: Any = None,
@@ -282,6 +284,7 @@ class UpgradeAccessor(OfferMethods):
         scenarios: Scenarios = None,
         checks: Functions = (),
         corrective: bool = False,
+        lost_load_price: float | None = None,
         radial: bool = False,
         discount_rate: float = 0,
         probabilities: Any = None,
@@ -294,6 +297,7 @@ class UpgradeAccessor(OfferMethods):
         solver_options: dict[str, Any] | None = None,
         time_limit: float | None = None,
         mip_gap: float = 1e-4,
+        absolute_gap: float = 0,
         cuts: bool = True,
         currency: str = "",
     ) -> Plan:
@@ -348,6 +352,7 @@ class UpgradeAccessor(OfferMethods):
         scenarios: Scenarios = None,
         checks: Functions = (),
         corrective: bool = False,
+        lost_load_price: float | None = None,
         radial: bool = False,
         discount_rate: float = 0,
         probabilities: Any = None,
@@ -391,6 +396,7 @@ class UpgradeAccessor(OfferMethods):
         solver_options: dict[str, Any] | None = None,
         time_limit: float | None = None,
         mip_gap: float = 1e-4,
+        absolute_gap: float = 0,
         cuts: bool = True,
         currency: str = "",
     ) -> Plan:
@@ -414,7 +420,7 @@ class UpgradeAccessor(OfferMethods):
         """
         effort = Effort.among(locals() | {"method": "miqcqp"})
         planning, _ = self._created()
-        changes = applying.differences(self._toolbox, {}, planning.before)
+        changes = applying.differences(planning.with_defaults(self._toolbox), {}, planning.before)
         refuse("The network changed after create_model", changes)
         with effort.clock.catching_interrupts():
             self._extend(planning, effort)

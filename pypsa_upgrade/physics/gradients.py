@@ -30,8 +30,9 @@ def by_set_points(
         for kind, at in wanted
     ]
     direct, free = np.vstack(parts), np.append(circuit.free_angle, circuit.free_magnitude)
-    factors = factorise(circuit.jacobian(rows, voltage[None]))
-    by_supply = factors.solve((direct * free).T, "T").T * free
+    by_supply = np.zeros_like(direct)
+    if free.any():
+        by_supply[:, free] = factorise(whole[free][:, free].tocsc()).solve(direct[:, free].T, "T").T
     by_voltage = (direct - by_supply @ whole)[:, size:] * ~circuit.free_magnitude
     # What another unit at its node feeds in, the slack need not.
     slack = np.concatenate([at if kind == limits.ACTIVE else 0 * at - 1 for kind, at in wanted])

@@ -21,6 +21,7 @@ DEFAULT_BAND = (0.9, 1.1)
 # Star points and open line ends have no band of their own, but every proof needs one.
 INTERNAL_BAND = (0.25, 2.0)
 EQUIVALENT, THREE_WINDINGS = "xward", "trafo3w"
+FEW_VALUES = 10_000  # are added up before a sparse matrix would be set up
 COMMON_MODE = "common mode"  # in place of a component; the name holds the elements that fail as one
 
 
@@ -346,6 +347,10 @@ def over_time(values: Floats, count: int) -> Floats:
 
 def sum_at(values: Floats, positions: Ints, count: int) -> Floats:
     """Sum the columns of `values` into `count` columns."""
+    if values.size < FEW_VALUES:
+        sums = np.zeros((count, len(values)), np.result_type(values, float))
+        np.add.at(sums, positions, values.T)
+        return sums.T
     size = len(positions)
     spread = sparse.csr_array((np.ones(size), (positions, np.arange(size))), shape=(count, size))
     return (spread @ values.T).T

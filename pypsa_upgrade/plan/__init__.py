@@ -34,7 +34,8 @@ class Plan(PlanData):
         With periods, `objective` is the present value. With scenarios, both are expected values.
     costs : pandas.Series
         `objective` by kind: `investment` with its building sites, `losses` and `operation`. Where
-        there are any, also `capacities` that a free dispatch extends, and a hook's `other` costs.
+        there are any, also `capacities` that a free dispatch extends, its `lost load`, and a
+        hook's `other` costs.
     currency : str
         The unit of all prices, as the reports show it.
     bound, gap : float
@@ -59,6 +60,9 @@ class Plan(PlanData):
     corrective : dict
         Under corrective security, the set points after each outage that needs an action. They
         have the form of `dispatch`, with a row an `(outage, snapshot)`.
+    prices : pandas.DataFrame
+        Under free dispatch, the marginal price of a MWh by snapshot and bus, with the upgrades
+        fixed.
     capacities : pandas.DataFrame
         Under free dispatch, the optimised capacities.
     controls : dict

@@ -62,6 +62,9 @@ class Subject:
     unrestored: Sequence[tuple[str, int]] = ()  # outages that no tie meets: key, and period or 0
     # Where scenarios build differently, `after` has the shared upgrades, and this has each one's.
     after_scenario: dict[str, dict[int, dict[str, pd.DataFrame]]] | None = None
+    flows: dict[tuple[str, str], pd.DataFrame] | None = None  # that `apply` writes with a dispatch
+    expansion: pd.DataFrame | None = None  # see `Toolbox.expansion`
+    is_linear_study: bool = False  # then `apply` writes the defaults that AC physics needs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,6 +91,7 @@ class PlanData:
     controls: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
     corrective: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
     restoration: pd.DataFrame = field(default_factory=_no_restoration)
+    prices: pd.DataFrame = field(default_factory=pd.DataFrame)
     losses_before: pd.Series = field(default_factory=_no_series)
     losses_after: pd.Series = field(default_factory=_no_series)
     costs: pd.Series = field(default_factory=_no_series)

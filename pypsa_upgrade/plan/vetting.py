@@ -72,6 +72,7 @@ def problems(plan: Any) -> Iterator[str]:
             yield f"its {name} is no dict of tables"
     if any(table.index.nlevels < 2 for table in plan.corrective.values()):
         yield "its corrective actions have no outage"
+    yield from _table_problems("prices", plan.prices, [])
     yield from _sum_problems(plan)
 
 
@@ -115,6 +116,12 @@ def _subject_problems(subject: Subject) -> Iterator[str]:
             yield f"{row!r:.60} is no assumption"
     if not all(isinstance(outage, tuple) and len(outage) == 2 for outage in subject.unrestored):
         yield "an outage has no period"
+    if not _is_tables(subject.flows or {}, tuple):
+        yield "its flows are no dict of tables"
+    if subject.expansion is not None:
+        yield from _table_problems(
+            "expansion", subject.expansion, ["component", "name", "today", "plan"]
+        )
     pyproj.CRS(subject.crs)
 
 

@@ -50,7 +50,13 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
     subject = plan._subject
     if subject.toolbox != toolbox.name:
         raise UpgradeError(f"{WRONG_NETWORK}, one of {subject.toolbox}")
-    schedule = Schedule(plan, period)
+    defaults = toolbox.ac_defaults(bool(plan.dispatch))[0] if subject.is_linear_study else {}
+    planned = toolbox.view(defaults) if defaults else toolbox
+    toolbox.replace_tables(defaults | _tables(planned, plan, dispatch, period))
+
+
+def _tables(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None) -> Tables:
+    subject, schedule = plan._subject, Schedule(plan, period)
     states = [subject.before, *(_completed(subject.before, after) for after in schedule.stages)]
     found = [list(differences(toolbox, {}, state)) for state in states]
     # Several may match: an upgrade need not change what is compared.
@@ -71,10 +77,13 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
         tables |= toolbox.view(tables).dispatched(
             {k: rows(f) for k, f in plan.dispatch.items()}, plan.capacities
         )
-        tables |= toolbox.view(tables).seeded(rows(plan.voltages_after), rows(plan.angles_after))
+        flows = {key: rows(frame) for key, frame in (subject.flows or {}).items()}
+        prices = rows(plan.prices) if plan.prices.size else plan.prices
+        voltages = rows(plan.voltages_after), rows(plan.angles_after)
+        tables |= toolbox.view(tables).with_results(*voltages, prices, flows)
     elif tables:  # results of the old grid are outdated without a dispatch too
         tables |= toolbox.view(tables).dispatched({}, plan.capacities[:0])
-    toolbox.replace_tables(tables)
+    return tables
 
 
 def _completed(before: Tables, after: Tables) -> Tables:

@@ -18,7 +18,9 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.planning import outage_list
 from pypsa_upgrade.planning.declaration import Arguments, amount, argument, entry_of
+from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.solvers import INSTALL, solver_named
+from pypsa_upgrade.solvers.program import Program
 
 FINEST_GAP = 1e-6  # the solvers' own tolerance
 UPGRADES = "a .plan file, a CSV or xlsx file of labels, or words LABEL and LABEL@YEAR"
@@ -184,6 +186,12 @@ class Scope(Requirements):
         _switch,
         flag={"action": "store_true"},
     )
+    lost_load_price: float | None = argument(
+        None,
+        "Under free dispatch: load may be shed at this price a MWh, at its own power factor.",
+        _price,
+        flag={"type": float, "metavar": "PRICE"},
+    )
     radial: bool = argument(
         False,
         "No switch or branch that the plan closes may lie on a loop.",
@@ -232,6 +240,10 @@ class Scope(Requirements):
         self.free = self.dispatch == "free"
         if self.corrective and not self.free:
             raise UpgradeError("corrective actions move the dispatch, so they need dispatch='free'")
+        if self.lost_load_price is not None and not self.free:
+            raise UpgradeError(
+                "lost_load_price lets a dispatch shed load, so it needs dispatch='free'"
+            )
         if self.checks and self.free:
             raise UpgradeError(
                 "checks cannot be combined with dispatch='free': a check that fails with one "
@@ -270,6 +282,12 @@ class Effort(Arguments):
         amount,
         flag={"type": float, "metavar": "GAP"},
     )
+    absolute_gap: float = argument(
+        0,
+        "A gap in money that also counts as optimal.",
+        _price,
+        flag={"type": float, "metavar": "MONEY"},
+    )
     cuts: bool = argument(True, "`False` gives the bare model of `miqcqp`.")
     currency: str = argument(
         "",
@@ -290,6 +308,9 @@ class Effort(Arguments):
         self.exact_solver = solver if solver.quadratic else solver_named("scip", {}, self.clock)
         # Left to choose, meshes go to SCIP, whose branching raises their bound much faster.
         self.mesh_solver = solver if self.solver_name or self.solver_options else self.exact_solver
+
+    def progress(self, program: Program) -> Progress:
+        return Progress(program, self.clock, self.gap, self.absolute_gap)
 
 
 @dataclass(eq=False)

@@ -15,8 +15,11 @@ from pypsa_upgrade.plan.data import Status, Subject
 from pypsa_upgrade.planning import applying, assumptions, results
 from pypsa_upgrade.planning.corrective import action_tables
 from pypsa_upgrade.planning.costs import costs_of
+from pypsa_upgrade.planning.flows import end_flows
 from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.planning.prices import price_table
 from pypsa_upgrade.planning.restoration import restoration_table, unrestored
+from pypsa_upgrade.planning.sizes import least_sizes
 from pypsa_upgrade.search.progress import Progress
 from pypsa_upgrade.search.pruning import explained
 from pypsa_upgrade.toolboxes import inventory
@@ -40,10 +43,15 @@ def assemble(
     built = best.built if best else study.nothing
     before = before or results.profiles(toolbox, study, study.nothing)
     after = results.profiles(toolbox, study, shown) if shown.any() else before
-    dispatch, capacities = {}, []
+    dispatch, capacities, prices, flows = {}, [], pd.DataFrame(), {}
     if best and planning.dispatch:
         dispatch = planning.dispatch.set_points(best.solution, after.voltages.to_numpy())
-        capacities = planning.dispatch.capacities(best.solution)
+        capacities = planning.dispatch.capacities(
+            least_sizes(planning, progress.program, best.solution)
+        )
+        prices = price_table(study, planning.horizon.snapshots, after.voltages.columns)
+        flows = end_flows(toolbox, study, built, planning.horizon.snapshots)
+    sizes = pd.DataFrame(capacities, columns=["component", "name", "attribute", "value"])
     upgrades, reasons = candidates[built], explained(best, progress.clock) if best else {}
     horizon = planning.horizon
     for offer in np.flatnonzero(built & horizon.shared).tolist() if horizon.forks else ():
@@ -85,6 +93,9 @@ def assemble(
         after_period=after_period or None,
         after_scenario=after_scenario or None,
         unrestored=unrestored(study, built) if best else [],
+        flows=flows,
+        expansion=toolbox.expansion(upgrades, sizes, planning.is_linear_study) if best else None,
+        is_linear_study=planning.is_linear_study,
     )
     return Plan(
         status=status,
@@ -109,7 +120,8 @@ def assemble(
         corrective=action_tables(study, planning.horizon.snapshots, after.voltages) if best else {},
         controls=after.controls,
         restoration=restoration_table(study, built if best else None, unbuilt),
-        capacities=pd.DataFrame(capacities, columns=["component", "name", "attribute", "value"]),
+        capacities=sizes,
+        prices=prices.drop(columns=after.voltages.columns.difference(buses.index), errors="ignore"),
         _subject=subject,
     )
 

@@ -33,7 +33,7 @@ def completed(
     qcqp = planning.qcqp
     problem, formulation = qcqp.assemble() if qcqp else (planning.problem(), None)
     progress, rules = (
-        Progress(problem.program, effort.clock, effort.gap),
+        effort.progress(problem.program),
         Rules(problem, effort.solver),
     )
     if not (rules.allow(built) and checks.hold(built)):

@@ -26,7 +26,11 @@ def costs_of(planning: Planning, progress: Progress) -> pd.Series:
         elif name.endswith(CAPACITIES):
             capacities += progress.program.cost[columns] @ best.solution[columns]
     rest = progress.objective - investment - capacities - losses
-    if planning.scope.free:
-        return cost_series(investment, losses, rest, capacities=capacities)
+    if dispatch := planning.dispatch:
+        more = {"capacities": capacities, "lost load": 0.0}
+        if shed := dispatch.lost_load:
+            lost = shed.most * (1 - shed.served(best.solution, planning.study.snapshots).to_numpy())
+            more["lost load"] = float((progress.program.cost[shed.labels] * lost).sum())
+        return cost_series(investment, losses, rest - more["lost load"], **more)
     is_rounding = abs(rest) <= 1e-9 * (abs(investment) + abs(losses))
     return cost_series(investment, losses, 0.0, other=0.0 if is_rounding else rest)  # a hook's

@@ -29,6 +29,7 @@ IDLE = r"^(no limit breaks without it): .*"  # no search has called for it
 
 @cores.one_blas_thread()
 def evaluate(planning: Planning, toolbox: Toolbox, built: Bools, effort: Effort) -> Plan:
+    toolbox = planning.with_defaults(toolbox)
     checks = Checks(toolbox, planning.horizon)
 
     def search(own: Planning) -> Progress:

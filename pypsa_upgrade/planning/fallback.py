@@ -113,6 +113,6 @@ def _searched(planning: Planning, first: Progress, search: Search, limit: float)
     try:
         return search(planning)
     except OutOfTime:
-        return Progress(first.program, clock, first.target_gap)
+        return Progress(first.program, clock, first.relative_gap, first.absolute_gap)
     finally:
         clock.limit, clock.reserved = given, 0

@@ -15,11 +15,12 @@ from pypsa_upgrade.planning.arguments import Effort
 from pypsa_upgrade.planning.assembling import Verdict, assemble
 from pypsa_upgrade.planning.checks import Checks
 from pypsa_upgrade.planning.checks.searching import CheckedSearch
-from pypsa_upgrade.planning.completing import completed
+from pypsa_upgrade.planning.completing import completed, without_qcqp
 from pypsa_upgrade.planning.fallback import confirmed
 from pypsa_upgrade.planning.modelling import Planning
 from pypsa_upgrade.planning.obstacles import warn_of_rules
 from pypsa_upgrade.planning.postponing import postpone
+from pypsa_upgrade.planning.prices import find_prices
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.search import closest, loop
 from pypsa_upgrade.search.miqcqp import QcqpSearch
@@ -33,7 +34,7 @@ logger = logging.getLogger(__name__)
 
 @cores.one_blas_thread()
 def solve(planning: Planning, toolbox: Toolbox, effort: Effort, start: Bools | None = None) -> Plan:
-    clock, study = effort.clock, planning.study
+    clock, study, toolbox = effort.clock, planning.study, planning.with_defaults(toolbox)
     checks = Checks(toolbox, planning.horizon)
     checks.hold(study.nothing)  # one that cannot be run says so before the search
     started = clock.elapsed
@@ -56,8 +57,9 @@ def solve(planning: Planning, toolbox: Toolbox, effort: Effort, start: Bools | N
 
 def unsolved(planning: Planning, toolbox: Toolbox, effort: Effort) -> Plan:
     """For when the time ran out before the model stood."""
+    toolbox = planning.with_defaults(toolbox)
     problem, checks = planning.problem(), Checks(toolbox, planning.horizon)
-    progress = Progress(problem.program, effort.clock, effort.gap)
+    progress = effort.progress(problem.program)
     verdict = _verdict(planning, problem, progress, effort, checks)
     plan = planning.horizon.dated(assemble(planning, toolbox, verdict, None), verdict.shown)
     return replace(plan, currency=effort.currency)
@@ -70,7 +72,7 @@ def _search(
     solvers, qcqp = Solvers(effort.solver, effort.mesh_solver, effort.exact_solver), planning.qcqp
     problem, formulation = qcqp.assemble() if qcqp else (planning.problem(), None)
     is_as_built = qcqp is not None and qcqp.is_as_built(problem.program)
-    progress = Progress(problem.program, effort.clock, effort.gap)
+    progress = effort.progress(problem.program)
 
     def run(problem: Problem, progress: Progress) -> None:
         if qcqp is None or formulation is None:
@@ -89,6 +91,8 @@ def _search(
         if not checks:
             run(problem, progress)
         postpone(planning.horizon, problem, progress, solvers, checks)
+    if is_as_built:
+        find_prices(without_qcqp(planning, problem), progress)
     return qcqp.problem if qcqp else problem, progress
 
 

@@ -20,6 +20,8 @@ from pypsa_upgrade.solvers.smooth import Smooth
 from pypsa_upgrade.solvers.terms import LINEAR, Terms
 
 Voltages = dict[tuple[Situation, int], Complexes]  # by case
+# By snapshot: of a MW at each node, and then of the dispatch's marginal loads
+Prices = dict[int, Floats]
 
 IDLE = 1e-4  # the room that an open branch has in its limit, so that the row has an inside
 
@@ -40,6 +42,7 @@ class Polar:
         self.magnitude: dict[tuple[Situation, int], Ints] = {}
         self.angle: dict[tuple[Situation, int], Ints] = {}
         self._nodes: dict[Situation, Nodes] = {}
+        self._marginal_loads: dict[int, Ints] = {}  # by snapshot: a column of zero MW a node
         self._terms: list[Phasors] = []
         self._sizes: list[tuple[Ints, float]] = []
         self._flat: Voltages = {}
@@ -103,6 +106,18 @@ class Polar:
             for (situation, row), at in self.magnitude.items()
         }
 
+    def prices(self, point: Point) -> Prices:
+        if (dispatch := self.problem.dispatch) is None or point.row_prices is None:
+            return {}
+        others = dispatch.marginal_loads.to_numpy(int)
+        columns = [
+            np.append(own, others[at] if others.size else []).astype(int)
+            for at, own in self._marginal_loads.items()
+        ]
+        found = self.smooth.marginal(point.row_prices, np.concatenate(columns))
+        parts = np.split(found, np.cumsum(list(map(len, columns)))[:-1])
+        return dict(zip(self._marginal_loads, parts, strict=True))
+
     def _define_squared_costs(self) -> None:
         """s = p^2, in place of the row s >= p^2."""
         for terms in [block.terms for block in self.program.blocks if block.name == SQUARES]:
@@ -138,7 +153,9 @@ class Polar:
             Case(
                 row=row,
                 square=Terms.of(v, times=v),
-                drawn=Terms.of(drawn, [1, 1j]) + self._power_excess(nodes),
+                drawn=Terms.of(drawn, [1, 1j])
+                + self._power_excess(nodes)
+                + self._marginal_load(nodes, row),
                 lost=lambda: self._lost(blend, v, t),
                 intact_square=Terms.of(intact, times=intact) if shares_dispatch else None,
                 closed=blend.closed_branches,
@@ -156,6 +173,13 @@ class Polar:
             near, far = blend.ends[:, end], blend.ends[:, 1 - end]
             self._define_power(blend, end, drawn, [blend.share, v[near], v[far], t[near], t[far]])
         return Terms.of(total)
+
+    def _marginal_load(self, nodes: Nodes, row: int) -> Terms:
+        """More load in a snapshot is also more load in each of its outages."""
+        snapshot, size = int(nodes.grid.snapshots[row]), nodes.grid.n_nodes
+        if snapshot not in self._marginal_loads:
+            self._marginal_loads[snapshot] = self.program.add_columns(np.zeros(size), 0.0)
+        return Terms.of(self._marginal_loads[snapshot])
 
     def _columns(self, name: str, at: Ints, low: Floats, high: Floats, whole: bool) -> Ints:
         columns = self.program.add_columns(low, high, whole)

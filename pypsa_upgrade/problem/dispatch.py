@@ -12,6 +12,7 @@ import xarray as xr
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import listed
+from pypsa_upgrade.problem.lost_load import Loads, LostLoad
 from pypsa_upgrade.problem.outputs import Outputs
 from pypsa_upgrade.problem.unit_states import UnitStates
 
@@ -28,6 +29,10 @@ class Dispatch(ABC):
     p: Ints  # [snapshot, bus]: the label of the supply that moves; -1 where there is none
     q: Ints
     outputs: Outputs  # what adds up to those
+    weights: Floats  # per snapshot: the discounted hours for which its operation counts
+    lost_load: LostLoad | None = None
+    # By snapshot and bus that no branch reaches: labels of a load of zero, which has its price.
+    marginal_loads = pd.DataFrame()
     # [snapshot, bus]: where units have no connection today, the label of a variable that turns
     # them on at 1 and off at 0; else -1. The network model gives it its value.
     connected: Ints
@@ -38,6 +43,16 @@ class Dispatch(ABC):
         """Let the candidates' binaries, [candidate, year built], choose the units' states."""
         for states in self.states.values():
             states.tie_to(self.model, build)
+
+    def allow_shedding(self, price: float, candidates: pd.DataFrame) -> None:
+        if len((loads := self._firm_loads().without_options(candidates)).names):
+            self.lost_load = shed = LostLoad(self.model, loads, price * self.weights)
+            self.p, self.q = shed.beside("p", self.p), shed.beside("q", self.q)
+            variables = [*self.outputs.variables, shed.variable]
+            self.outputs = Outputs(self.model, variables, self.states, self.outputs.rest)
+
+    @abstractmethod
+    def _firm_loads(self) -> Loads: ...
 
     def _chosen(self, component: str, names: pd.Index, otherwise: Ints) -> Ints:
         """[snapshot, unit]: the labels that turn these on, as `connected` does."""

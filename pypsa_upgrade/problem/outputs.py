@@ -66,7 +66,8 @@ class Outputs:
         rest: Floats,
     ) -> None:
         """`rest` is what the dispatch supplies beside them, [snapshot, bus of the grid]."""
-        self.rest, self.buses, count = rest, rest.shape[1], len(rest)
+        self.variables, self.rest = variables, rest
+        count, self.buses = rest.shape
 
         def joined(parts: list[tuple[ArrayLike, int]], kind: type) -> np.ndarray:
             wide = [np.broadcast_to(part, (count, size)) for part, size in parts]

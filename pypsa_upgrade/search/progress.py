@@ -52,8 +52,11 @@ class Progress:
     presolve, has claimed as much.
     """
 
-    def __init__(self, program: Program, clock: Clock, target_gap: float) -> None:
-        self.program, self.clock, self.target_gap = program, clock, target_gap
+    def __init__(
+        self, program: Program, clock: Clock, relative_gap: float, absolute_gap: float = 0.0
+    ) -> None:
+        self.program, self.clock = program, clock
+        self.relative_gap, self.absolute_gap = relative_gap, absolute_gap
         self.incumbent: Incumbent | None = None
         self.objective = np.inf
         self.tried: Counter[str] = Counter()  # for whoever is left without a plan
@@ -66,6 +69,11 @@ class Progress:
         self._floor = self.proven
         prices = np.abs(program.cost[program.cost != 0])
         self._rounding = 2e-3 * ROUNDING * prices.min(initial=1)
+
+    @property
+    def target_gap(self) -> float:
+        """The relative gap that counts as optimal for the best plan so far."""
+        return max(self.relative_gap, self.absolute_gap / (abs(self.objective) or np.inf))
 
     def improves(self, solution: Floats) -> bool:
         return self.program.value(solution) < self.cutoff
@@ -107,7 +115,8 @@ class Progress:
 
     def settles(self, bound: float) -> bool:
         """Whether this bound would end the search."""
-        return bound == np.inf or self.gap_to(bound) <= self.target_gap
+        is_near = bound == np.inf or 0 < self.objective - bound <= self.absolute_gap
+        return is_near or self.gap_to(bound) <= self.target_gap
 
     @property
     def settled(self) -> bool:

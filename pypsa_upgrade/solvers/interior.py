@@ -86,6 +86,6 @@ def minimise(
     clock.require_time()
     if info["status"] not in SOLVED:
         return None
-    row_prices, column_prices = np.zeros(len(reduced.rows)), np.zeros((2, len(free)))
-    row_prices[rows], column_prices[:, free] = info["mult_g"], (info["mult_x_L"], info["mult_x_U"])
+    row_prices, column_prices = reduced.all_prices(info["mult_g"]), np.zeros((2, len(free)))
+    column_prices[:, free] = info["mult_x_L"], info["mult_x_U"]
     return Point(smooth.completed(reduced.whole(x)), row_prices, column_prices)

@@ -7,6 +7,7 @@ import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pypsa_upgrade.arrays import Floats, Ints
@@ -109,6 +110,17 @@ def rows_of(model: linopy.Model, names: list[str]) -> Rows:
         lower, upper = np.where(sign == "<=", -np.inf, side), np.where(sign == ">=", np.inf, side)
         blocks.append(Rows("", Terms.of(columns.astype(int), np.nan_to_num(values)), lower, upper))
     return stacked("", blocks)
+
+
+def add_by_snapshot(
+    model: linopy.Model, name: str, names: pd.Index, lower: ArrayLike, upper: ArrayLike
+) -> xr.DataArray:
+    """A new variable's labels, [snapshot, name], with the snapshots of the dispatch's supply."""
+    supply, dim = model["Bus-p"].labels, f"{name}-of"
+    like = supply.isel({own: 0 for own in supply.dims if own != "snapshot"}, drop=True)
+    like = like.expand_dims({dim: names.to_numpy()}, axis=1)
+    low, high = (like.copy(data=np.broadcast_to(side, like.shape) * 1.0) for side in (lower, upper))
+    return model.add_variables(low, high, name=name).labels.transpose("snapshot", dim)
 
 
 def add_rows(model: linopy.Model, rows: Rows, width: int) -> None:

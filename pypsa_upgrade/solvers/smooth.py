@@ -1,6 +1,7 @@
 """A continuous program with phasor terms, as the functions that a local solver calls."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,14 @@ from pypsa_upgrade.solvers.terms import LINEAR
 
 FIXED = 1e-9  # a column with less play than this, in units of its size
 BROKEN = 1e-6
+
+
+class Fixing(NamedTuple):
+    """Equations that each leave one column no choice."""
+
+    row: Ints
+    column: Ints
+    factor: Floats
 
 
 class Smooth:
@@ -52,6 +61,14 @@ class Smooth:
         )
         return np.where(self.is_defined, sums, point)
 
+    def marginal(self, row_prices: Floats, columns: Ints) -> Floats:
+        """What raising each of these fixed columns would cost; NaN where no priced row has it."""
+        entries = self.linear[:, columns.ravel()]
+        priced = (row_prices != 0) @ abs(entries) > 0
+        return np.where(priced, self.row_size[0] * (row_prices @ entries), np.nan).reshape(
+            columns.shape
+        )
+
     def reduced(self, lower: Floats, upper: Floats) -> "Reduced | None":
         """Without fixed columns and rows that only bound one; None if that shows a conflict.
 
@@ -59,6 +76,7 @@ class Smooth:
         """
         lower, upper = (np.where(self.is_defined, 0, side) for side in (lower, upper))
         rows = np.ones(len(self.lower), bool)
+        fixing: list[Fixing] = []
         while True:
             free = upper - lower > FIXED * self.size
             point = np.where(free, 0, lower)
@@ -70,7 +88,7 @@ class Smooth:
             spent = rows & ~curved & (count <= 1)
             spent[0] = False
             if not spent.any():
-                return Reduced(self, terms, rows, free, lower, upper)
+                return Reduced(self, terms, rows, free, (lower, upper), fixing)
             rows &= ~spent
             still = terms.select(spent[terms.target])
             held = np.bincount(still.target, Derivatives(still, point).values(), len(rows))
@@ -78,6 +96,9 @@ class Smooth:
             single = spent[entries.row]
             at, column = entries.row[single], np.flatnonzero(free)[entries.col[single]]
             ends = np.sort([low[at] / entries.data[single], high[at] / entries.data[single]], 0)
+            equal = np.flatnonzero(self.lower[at] == self.upper[at])
+            equal = equal[np.unique(column[equal], return_index=True)[1]]
+            fixing.append(Fixing(at[equal], column[equal], entries.data[single][equal]))
             np.maximum.at(lower, column, ends[0])
             np.minimum.at(upper, column, ends[1])
             unmet = spent & (count == 0) & ((low > BROKEN) | (high < -BROKEN))
@@ -109,8 +130,15 @@ class Reduced:
     """The free columns in units of their size, behind the callbacks that Ipopt's bindings name."""
 
     def __init__(
-        self, smooth: Smooth, terms: Phasors, rows: Bools, free: Bools, lower: Floats, upper: Floats
+        self,
+        smooth: Smooth,
+        terms: Phasors,
+        rows: Bools,
+        free: Bools,
+        box: tuple[Floats, Floats],
+        fixing: list[Fixing],
     ) -> None:
+        (lower, upper), self._fixing, self._whole = box, fixing, smooth.linear
         self.rows, self.free, self.size = rows, free, smooth.size[free]
         self.point = np.where(free, 0, lower)
         self.box = lower[free] / self.size, upper[free] / self.size
@@ -130,6 +158,14 @@ class Reduced:
         self.clock = Clock()
         self._x = np.zeros(0)
         self._slopes: Floats | None = None
+
+    def all_prices(self, kept: Floats) -> Floats:
+        """From those of its own rows. An equation that fixed a column bears what that costs."""
+        prices = np.zeros(len(self.rows))
+        prices[self.rows] = np.append(1.0, kept)
+        for row, column, factor in reversed(self._fixing):
+            prices[row] = -(prices @ self._whole)[column] / factor
+        return np.append(0.0, prices[1:])
 
     def whole(self, x: Floats) -> Floats:
         self.point[self.free] = x * self.size

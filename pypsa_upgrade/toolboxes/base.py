@@ -53,6 +53,7 @@ class Toolbox(ABC):
     units: ClassVar[tuple[str, ...]]  # all else that may be named as an outage, but for buses
     link: ClassVar[str]  # the one of them that joins buses
     lines_stay_charged: ClassVar[bool] = False  # from their other end, when a bus fails
+    keeps_flows: ClassVar[bool] = False  # among its results, with a dispatch of many snapshots
     own_power_flow: ClassVar[type[OwnPowerFlow]]
     absent: ClassVar[dict[str, float]] = {}  # what a column means while the table lacks it
 
@@ -160,6 +161,30 @@ class Toolbox(ABC):
         and the price of one.
         """
         raise UpgradeError(f"{self.name} has no extendable branches; give the prices of types")
+
+    def ac_defaults(self, free: bool) -> tuple[dict[Any, pd.DataFrame], list[str]]:
+        """The tables with what a linear study lacks for AC physics, and that in words."""
+        return {}, []
+
+    def define_size_limits(
+        self,
+        model: linopy.Model,
+        build: Ints,
+        candidates: pd.DataFrame,
+        years: pd.Index,
+        least: bool,
+    ) -> None:
+        """Add the network's own limits on what is built, and with `least` also the smallest sizes.
+
+        `build` has the labels of the binaries, [candidate, fork, year built].
+        """
+        return
+
+    def expansion(
+        self, upgrades: pd.DataFrame, capacities: pd.DataFrame, with_branches: bool
+    ) -> pd.DataFrame | None:
+        """The sizes of today, of the linear study and of the plan, wherever they differ."""
+        return None
 
     @abstractmethod
     def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
@@ -313,8 +338,10 @@ class Toolbox(ABC):
     def dispatched(self, series: Series, capacities: pd.DataFrame) -> dict[Any, pd.DataFrame]:
         """New tables that carry a dispatch, keyed for `replace_tables`."""
 
-    def seeded(self, voltages: pd.DataFrame, degrees: pd.DataFrame) -> dict[Any, pd.DataFrame]:
-        """Likewise, those from which the toolbox's power flow can start at these voltages."""
+    def with_results(
+        self, voltages: pd.DataFrame, degrees: pd.DataFrame, prices: pd.DataFrame, flows: Series
+    ) -> dict[Any, pd.DataFrame]:
+        """Likewise, those of its results. The toolbox's power flow can start from the voltages."""
         return {}
 
     @abstractmethod

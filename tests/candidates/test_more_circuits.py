@@ -73,7 +73,7 @@ def test_extendable_branches_get_whole_circuits_within_their_limits(caplog):
     }
     assert offers.cost.tolist()[:5] == pytest.approx([12, 24, 36, 60, 90])
     assert "Line l3 has no room for a whole circuit" in caplog.text
-    assert "Line l2 is below its s_nom_min" in caplog.text
+    assert offers.linear_study.iloc[-1] == "adds 2.50 circuits"
     n.lines.loc["l4", "capital_cost"] = -1.0
     with pytest.raises(UpgradeError, match="Line l4: its capital_cost is -1"):
         n.upgrade.catalogue(extendable=True)

@@ -69,8 +69,7 @@ def test_after_apply_the_statistics_and_the_power_flow_show_the_plan(dispatch):
     plan = n.upgrade.optimize(dispatch=dispatch, mip_gap=0.01)
     n.upgrade.apply(plan)
     assert n.statistics.optimal_capacity()["Line"].sum() == 20
-    assert n.lines_t.p0.empty
-    assert n.buses_t.marginal_price.empty
+    assert n.lines_t.p0.empty == n.buses_t.marginal_price.empty == (dispatch == "fixed")
     supply, hydrogen = n.statistics.supply(), n.loads.p_set["works"]
     assert supply["Generator"].sum() == pytest.approx(13 + 2 * hydrogen, abs=0.01)
     assert supply["Link"].sum() == pytest.approx(hydrogen, abs=1e-4)

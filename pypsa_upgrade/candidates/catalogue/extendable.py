@@ -12,6 +12,7 @@ from pypsa_upgrade.toolboxes.base import Toolbox
 
 logger = logging.getLogger(__name__)
 
+LINEAR_STUDY = "linear_study"  # a note, by which a plan knows that it goes on from one
 MOST_CIRCUITS = 20  # a maximum beyond so many stands for none
 ROUNDING = 1e-6  # of a circuit
 
@@ -37,9 +38,6 @@ def offers(toolbox: Toolbox, prices: Prices) -> Iterator[Offer]:
         notes = {
             "has no s_nom or type to tell the size of a circuit": ~(table.circuit_mva > 0),
             "has no room for a whole circuit between s_nom_min and s_nom_max": first > last,
-            "is below its s_nom_min, and may stay so; see add_at_least": (
-                (fewest > ROUNDING) & (first <= last)
-            ),
         }
         for note, mask in notes.items():
             if mask.any():
@@ -49,5 +47,12 @@ def offers(toolbox: Toolbox, prices: Prices) -> Iterator[Offer]:
                 added = count * row.circuit_mva
                 values = {toolbox.circuits_column: row.circuits + count}
                 values |= {} if row.mva else {toolbox.active_column: True, "s_nom": added}
+                values[LINEAR_STUDY] = _in_words(planned[row.Index])
                 option = f"{count} more circuit{'s' * (count > 1)}"
                 yield Offer(component, row.Index, option, added * row.price, values)
+
+
+def _in_words(circuits: float) -> str:
+    if np.isnan(circuits):
+        return "not solved"
+    return f"adds {circuits:.2f} circuits" if circuits >= 0.005 else "adds none"

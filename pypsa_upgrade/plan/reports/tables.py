@@ -12,6 +12,7 @@ from pypsa_upgrade.toolboxes.inventory import BRANCHES, BUSES, key, keys
 
 ELEMENT = "element_name"  # the planner's; `name` is the index label
 MOST_SNAPSHOT_COLUMNS = 12
+EXPANSION = "Extended capacities"
 NO_MOVE = 1e-5  # in MW, Mvar or p.u.
 UNITS = {
     **dict.fromkeys([limits.VOLTAGE, limits.DROP, limits.RISE], "p.u."),
@@ -189,6 +190,19 @@ def spans(plan: PlanData, series: dict[tuple[str, str], pd.DataFrame]) -> pd.Dat
     return pd.concat(parts) if parts else pd.DataFrame()
 
 
+def expansion(plan: PlanData) -> pd.DataFrame:
+    table = plan._subject.expansion
+    return pd.DataFrame() if table is None else table
+
+
+def prices(plan: PlanData) -> pd.DataFrame:
+    """Of a MWh at each bus; in each snapshot too, if there are few."""
+    if (known := plan.prices.dropna(axis=1, how="all")).empty:
+        return pd.DataFrame()
+    bus = next(component for component in BUSES if component in plan._subject.before)
+    return spans(plan, {(bus, ""): known}).drop(columns="attribute")
+
+
 def actions(plan: PlanData) -> pd.DataFrame:
     """A row for each set point that differs after an outage."""
     parts = []
@@ -259,6 +273,8 @@ def sections(plan: PlanData) -> dict[str, pd.DataFrame]:
         "Dispatch": spans(plan, plan.dispatch),
         "Corrective actions": actions(plan),
         "Capacities": plan.capacities,
+        EXPANSION: expansion(plan),
+        "Marginal prices": prices(plan),
     }
     return (
         ({"Upgrades": upgrades(plan)} if plan.holds else {})

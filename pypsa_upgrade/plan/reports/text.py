@@ -27,6 +27,8 @@ def headline(plan: PlanData) -> str:
             f"cost {money(measures.cost(plan))}",
         ]
         parts[1] = "expected " * (plan.holds and bool(plan._subject.after_scenario)) + parts[1]
+    if extended := _extended(plan):
+        parts.append(f"{extended} other capacit{'y' if extended == 1 else 'ies'} extended")
     if plan.holds and name != "cost":
         parts.append(f"{name.removeprefix('cost ')} {money(plan.objective)}")
     if plan.holds and claims.has_bound(plan):
@@ -36,6 +38,14 @@ def headline(plan: PlanData) -> str:
         parts.append("no bound yet")
     ending = f" ({', '.join(parts)})" if not plan.holds else f": {', '.join(parts)}"
     return verdict(plan) + ending * bool(parts) + claims.grade(plan)
+
+
+def _extended(plan: PlanData) -> int:
+    """How many the dispatch enlarges."""
+    rows = tables.expansion(plan)
+    if rows.empty:
+        return 0
+    return int((rows.component.isin(plan.capacities.component) & (rows.plan > rows.today)).sum())
 
 
 def unsolved(plan: PlanData) -> list[str]:
@@ -87,6 +97,7 @@ def _tables(plan: PlanData) -> dict[str, pd.DataFrame]:
     if measures.scenarios(plan):
         rows = rows.assign(**{"built in": measures.built_in(plan)})
     found[title] = rows.fillna(blanks).rename(columns=cost)
+    found[tables.EXPANSION] = tables.expansion(plan)
     broken = tables.violations(plan).drop(columns="excess")
     found["Limits that stay broken"] = broken.loc[:, (broken != "").any()]
     return {title: table for title, table in found.items() if len(table)}

@@ -36,7 +36,7 @@ class CheckedProgress(Progress):
     """It is done at the first plan that fails a check, and takes no bound after that."""
 
     def __init__(self, like: Progress, checks: Checks) -> None:
-        super().__init__(like.program, like.clock, like.target_gap)
+        super().__init__(like.program, like.clock, like.relative_gap, like.absolute_gap)
         self.checks, self.tried = checks, like.tried
         self.failed: Bools | None = None
         self.error: Exception | None = None
@@ -108,7 +108,8 @@ class CheckedSearch:
     def _round(self, steered: bool, to_the_end: bool) -> Bools | None:
         """A plan that fails. `to_the_end` checks only the last, so that the bound may rise."""
         total, problem = self.progress, self._with_rows()
-        own = Progress(problem.program, self.clock, max(total.target_gap, steered * ESTIMATED_GAP))
+        gap = max(total.relative_gap, steered * ESTIMATED_GAP)
+        own = Progress(problem.program, self.clock, gap, total.absolute_gap)
         checked = CheckedProgress(own, self.checks)
         own = own if to_the_end else checked
         own.tried = total.tried

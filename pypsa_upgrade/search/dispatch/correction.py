@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_upgrade.arrays import Complexes, Floats, Ints
 from pypsa_upgrade.clock import Clock, OutOfTime
 from pypsa_upgrade.physics import gradients, limits
 from pypsa_upgrade.physics.blocks import DOUBT
+from pypsa_upgrade.physics.grid import sum_at
 from pypsa_upgrade.physics.limits import TOLERANCE, Reading
 from pypsa_upgrade.physics.powerflow import Circuit, circuit_of
 from pypsa_upgrade.physics.study import INTACT, Breach, Situation, breaches_in, worst_of
@@ -27,11 +27,14 @@ from pypsa_upgrade.solvers.terms import Terms
 
 STEPS = 10
 HOLDS = TOLERANCE - DOUBT  # so that a power flow from another start agrees
-MARGIN = 1e-3  # inside each limit, for what the linearisation misses; it halves with each step
-NEAR = {limits.LOADING: 0.1, limits.ACTIVE: np.inf, limits.REACTIVE: 0.1}  # else as below
-NEAR_ELSE = 0.02
+# How near a limit must be to count, and how far inside it a step aims, for what its slopes miss.
+NEAR = {limits.LOADING: 0.1, limits.ACTIVE: np.inf, limits.REACTIVE: 0.2}
+MARGIN = {limits.LOADING: 2e-3, limits.ACTIVE: 5e-3, limits.REACTIVE: 3e-2}
+NEAR_ELSE, MARGIN_ELSE = 0.02, 1e-3
 VOLTAGE_STEP = 0.03  # p.u.
-PRICES = {"power": 1.0, "voltage": 10.0, "excess": 1e4}  # for a typical power, 1 p.u., a limit
+SHRINKING = 0.6  # of the margins and the voltage step, from one step to the next
+# For a move of the typical power, one of 1 p.u., and a limit's unit within its margin and beyond
+PRICES = {"power": 1.0, "voltage": 10.0, "margin": 30.0, "excess": 1e4}
 
 
 class _Flow(NamedTuple):
@@ -51,7 +54,7 @@ class Correction:
     def __init__(self, operation: Operation, clock: Clock) -> None:
         self.operation, self.outputs, self.clock = operation, operation.outputs, clock
         self.study, self.base = operation.problem.study, operation.problem.typical_power
-        self._solver = Highs({}, Clock())
+        self._solver, self._voltages = Highs({}, Clock()), dict[int, Complexes]()
 
     def breaches(self, most: int) -> list[Breach]:
         """Of the outages that no action is found for. It stops after so many, the worst first."""
@@ -77,8 +80,15 @@ class Correction:
         is_new = (nodes.grid.slack_rank[nodes.slack] < intact.slack_rank[nodes.slack]).any()
         unmoved = operation.set_points(situation, {})
         trials = {row: Setting(*(part[row] for part in unmoved)) for row in rows}
-        flows = self._flows(situation, trials, None)
+        flows = self._flows(situation, trials, self._intact(situation.grid)[rows])
         return [flow for flow in flows if flow.excess > HOLDS or is_new or stopped.any()]
+
+    def _intact(self, grid: int) -> Complexes:
+        """The voltages from which an outage's power flow starts."""
+        if grid not in self._voltages:
+            circuit = circuit_of(own := self.operation.grid(Situation(grid)), self.operation.built)
+            self._voltages[grid] = circuit.solve(np.arange(len(own.snapshots)))
+        return self._voltages[grid]
 
     def _correct(self, situation: Situation, flows: list[_Flow]) -> list[_Flow]:
         """Those that still fail. Where the case is in a model, its action is the second try."""
@@ -102,7 +112,7 @@ class Correction:
         for step in range(STEPS + 1):
             best |= {flow.row: flow for flow in flows if flow.excess < best[flow.row].excess}
             flows = [flow for flow in flows if HOLDS < flow.excess < np.inf and step < STEPS]
-            moved = [(flow, self._step(situation, flow, MARGIN / 2**step)) for flow in flows]
+            moved = [(flow, self._step(situation, flow, SHRINKING**step)) for flow in flows]
             if not (trials := {flow.row: setting for flow, setting in moved if setting}):
                 return
             near = np.array([flow.voltage for flow in flows if flow.row in trials])
@@ -115,6 +125,9 @@ class Correction:
             raise OutOfTime
         operation, rows = self.operation, np.array(list(trials))
         circuit = circuit_of(grid := operation.grid(situation, trials), operation.built)
+        if near is not None:
+            slack = circuit.v_set(rows)
+            near = np.where(circuit.slack, slack, near * circuit.supplied)
         voltage = (
             circuit.solve(rows) if near is None or grid.controls else circuit.power_flow(rows, near)
         )
@@ -155,11 +168,11 @@ class Correction:
         low, high = (side[row] for side in self.operation.bounds(situation))
         return np.clip(values - reach, low, high), np.clip(values + reach, low, high)
 
-    def _step(self, situation: Situation, flow: _Flow, margin: float) -> Setting | None:
+    def _step(self, situation: Situation, flow: _Flow, size: float) -> Setting | None:
         """The least moves with which the linearised limits hold; None if they come no nearer."""
         circuit, row, (values, magnitude) = flow.circuit, flow.row, flow.setting
         outputs, nodes, grid = self.outputs, self.operation.nodes(situation), circuit.grid
-        wanted, excess, factor, inside = _near_limits(flow.readings, margin)
+        wanted, excess, factor, inside = _near_limits(flow.readings, size)
         try:
             slopes = (
                 gradients.by_set_points(circuit, row, flow.voltage, wanted) * factor[:, None, None]
@@ -173,37 +186,39 @@ class Correction:
         units = np.flatnonzero((high > low) & ~follows)
         at, share = outputs.nodes(grid), outputs.share[grid.snapshots[row]]
         by_port = (slopes[:, 0, at] * share.real + slopes[:, 1, at] * share.imag) * (at >= 0)
-        owners = sparse.csr_array(
-            (np.ones(len(at)), (np.arange(len(at)), outputs.owner)), (len(at), len(outputs))
-        )
         setters = np.flatnonzero(held & ~(nodes.pinned | nodes.retuned))
         least, most = (
             side[setters, 0] - magnitude[setters] for side in nodes.band(np.array([row]))
         )
-        matrix = np.hstack([(by_port @ owners)[:, units] * self.base, slopes[:, 2, setters]])
-        down = np.append((values - low)[units] / self.base, np.minimum(-least, VOLTAGE_STEP))
-        up = np.append((high - values)[units] / self.base, np.minimum(most, VOLTAGE_STEP))
+        matrix = np.hstack(
+            [
+                sum_at(by_port, outputs.owner, len(outputs))[:, units] * self.base,
+                slopes[:, 2, setters],
+            ]
+        )
+        down = np.append((values - low)[units] / self.base, np.minimum(-least, VOLTAGE_STEP * size))
+        up = np.append((high - values)[units] / self.base, np.minimum(most, VOLTAGE_STEP * size))
         price = np.repeat([PRICES["power"], PRICES["voltage"]], [len(units), len(setters)])
         program = Program()
         rises, falls = (
             program.add_columns(0.0, room.clip(min=0), cost=price) for room in (up, down)
         )
+        used = program.add_columns(0.0, inside, cost=PRICES["margin"])
         left = program.add_columns(np.zeros(len(excess)), np.inf, cost=PRICES["excess"])
 
-        def changes(by_move: sparse.csr_array) -> Terms:
-            return Terms.of_matrix(sparse.hstack([by_move, -by_move]))
+        def changes(by_move: Floats) -> Terms:
+            by_move = np.where(abs(by_move) > 1e-7, by_move, 0)
+            return Terms.of(rises[None], by_move) - Terms.of(falls[None], by_move)
 
-        matrix[abs(matrix) < 1e-7] = 0
-        program.add(
-            "limits", changes(sparse.csr_array(matrix)) - Terms.of(left), upper=-excess - inside
-        )
+        rows = changes(matrix) - Terms.of(used) - Terms.of(left)
+        program.add("limits", rows, upper=-excess - inside)
         if len(surplus := self._surplus(grid.snapshots[row], flow.setting)):
-            others = outputs.to_other_carriers(grid.snapshots[row])[:, units]
-            others.resize((len(surplus), len(price)))
+            others = outputs.to_other_carriers(grid.snapshots[row])[:, units].toarray()
+            others = np.pad(others, ((0, 0), (0, len(setters))))
             program.add("other carriers", changes(others), -surplus, -surplus)
         if not (found := self._solver.solve(program, Request(0)).solutions):
             return None
-        if (found[0][left] - inside).max(initial=0) > 0.8 * flow.excess:
+        if found[0][left].max(initial=0) > 0.9 * flow.excess:
             return None
         move, values, magnitude = found[0][rises] - found[0][falls], values.copy(), magnitude.copy()
         values[units] = np.clip(
@@ -244,7 +259,7 @@ class Correction:
 
 
 def _near_limits(
-    readings: list[Reading], margin: float
+    readings: list[Reading], share: float
 ) -> tuple[list[tuple[str, Ints]], Floats, Floats, Floats]:
     """Each kind's elements; and of each side, its excess, that per unit read, and its margin."""
     wanted, parts = [], []
@@ -256,6 +271,7 @@ def _near_limits(
                 at = np.flatnonzero(beyond / scale > -NEAR.get(kind, NEAR_ELSE))
             size = np.asarray(scale)[at]
             wanted.append((kind, at))
+            margin = share * MARGIN.get(kind, MARGIN_ELSE)
             inside = np.minimum(margin, (high[at] - np.asarray(low)[at]) / size / 4)
             parts.append((beyond[at] / size, sign / size, inside))
     excess, factor, inside = map(np.concatenate, zip(*parts, strict=True))

@@ -6,7 +6,7 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.polar.batches import Batches
-from pypsa_upgrade.polar.model import Polar, Voltages
+from pypsa_upgrade.polar.model import Polar, Prices, Voltages
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.redispatch import Solved
 from pypsa_upgrade.search.checking.feasibility import NEW_CASES, FeasibilityCheck, count_cases
@@ -34,6 +34,7 @@ class Dispatching:
         self.problem, self.only, self.clock = problem, built, clock
         self.solution, self.voltages = solution[: problem.program.width].copy(), dict(voltages)
         self.solved: Solved = {}
+        self.prices: Prices = {}
         self.failed = np.zeros(0, int)  # the snapshots of the batch that found no dispatch
 
     def offer(self, progress: Progress, watched: Cases) -> list[Breach] | None:
@@ -57,7 +58,9 @@ class Dispatching:
 
     def operation(self) -> Operation:
         built = self.problem.built(self.solution)
-        return Operation(self.problem, built, self.solution, dict(self.solved))
+        operation = Operation(self.problem, built, self.solution, dict(self.solved))
+        operation.prices = dict(self.prices)
+        return operation
 
     def solve(self, cases: Cases, elastic: bool = False) -> bool:
         batches = Batches(self.problem)
@@ -74,6 +77,7 @@ class Dispatching:
             self.solution = point.values[: len(self.solution)]
             self.voltages |= model.voltages(point)
             self.solved |= model.settings(point)
+            self.prices |= model.prices(point)
         return True
 
 

@@ -27,6 +27,7 @@ class Operation:
         low, high = outputs.within(problem.output_bounds, (self.solution, self.solution))
         self._bounds = np.minimum(low, self.values), np.maximum(high, self.values)
         self.actions: dict[Situation, dict[int, Setting]] = {}  # by row
+        self.prices: dict[int, Floats] = {}  # as the local solver gives them
         self.nodes = lru_cache(maxsize=4)(self._nodes)
 
     def study(self) -> Study:

@@ -15,9 +15,11 @@ from pypsa_upgrade.arrays import Bools, Floats, Ints
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.problem.curtailment import SHARE, define_cap, shares_of
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
+from pypsa_upgrade.problem.lost_load import Loads
 from pypsa_upgrade.problem.outputs import Outputs, Port, Variable, reach_of
 from pypsa_upgrade.toolboxes.base import STRANDED
 from pypsa_upgrade.toolboxes.pandapower.batteries import energy_limits
+from pypsa_upgrade.toolboxes.pandapower.devices import SHARES
 from pypsa_upgrade.toolboxes.pandapower.hours import Hours
 from pypsa_upgrade.toolboxes.pandapower.snapshots import Snapshots
 from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use, unsupplied
@@ -37,6 +39,7 @@ class PandapowerDispatch(Dispatch):
         self.net, self.cases = copy.copy(net), cases
         self.snapshots = cases.labels.rename("snapshot")
         self.hours = xr.DataArray(time.length * time.discount, [self.snapshots])
+        self.weights = self.hours.to_numpy()
         self.model = linopy.Model()
         self.moves_voltage = np.zeros(len(net.bus), bool)
         self._supplies: dict[str, list[tuple[Any, pd.Series]]] = {"p": [], "q": []}
@@ -287,6 +290,40 @@ class PandapowerDispatch(Dispatch):
         labels[:, self.net.bus.index.get_indexer(buses)] = total.labels.to_numpy()
         return labels
 
+    def _firm_loads(self) -> Loads:
+        net = self.net
+        at = np.flatnonzero(in_use(net, "load") & ~controllable(net, "load"))
+        table = net.load.iloc[at]
+        if net.user_pf_options.get("voltage_depend_loads", True):
+            dependent = table.index[table.filter(SHARES).astype(float).fillna(0).any(axis=1)]
+            cause = "depends on the voltage, so that what is shed of it would too"
+            refuse("Cannot shed load", (f"load {name} {cause}" for name in dependent))
+        demand = self._values("load", "p_mw") + 1j * self._values("load", "q_mvar")
+        bus = net.bus.index.get_indexer(table.bus)
+        demand = (demand * self._values("load", "scaling"))[:, at]
+        demand = demand * self._values("bus", "in_service")[:, bus]
+        return Loads("load", table.index, bus, demand, np.zeros(len(at), bool))
+
+    def _with_lost_load(self, found: Series, served: pd.DataFrame) -> None:
+        """With every load that the snapshots vary, as these tables take the place of theirs."""
+        index = self.net.load.index
+        for column in (*UNITS.values(), "scaling"):
+            key = "load", column
+            if column == "scaling" and key not in found:
+                continue
+            given = pd.DataFrame(self._values("load", column), served.index, index)
+            varied = self.cases.series.get(key, given.iloc[:, :0]).columns.difference(self._copies)
+            moved = found.get(key, given.iloc[:, :0])
+            own = given[served.columns.union(varied).difference(moved.columns)]
+            if column != "scaling":
+                own = own * served.reindex(columns=own.columns, fill_value=1.0)
+            found[key] = pd.concat([moved, own], axis=1).sort_index(axis=1)
+
+    @property
+    def _copies(self) -> pd.Index:
+        states = self.states.get("load")
+        return states.labels.difference(states.unit) if states else pd.Index([])
+
     def _priced(self, element: str, power: str, name: int) -> Any:
         """A unit's variable; None for one that does not move, which pandapower does not price."""
         key = f"{element}-{power}"
@@ -380,6 +417,8 @@ class PandapowerDispatch(Dispatch):
                 found[element, "p_mw"] = p
                 if (self._values(element, "scaling") != 1).any():
                     found[element, "scaling"] = p * 0 + 1
+        if self.lost_load:
+            self._with_lost_load(found, self.lost_load.served(solution, labels))
         if "dcline-p" in self.model.variables:
             sent = solved("dcline-p").clip(lower=1e-12)
             found["dcline", "p_mw"] = sent * np.where(net.dcline.p_mw[sent.columns] > 0, 1, -1)

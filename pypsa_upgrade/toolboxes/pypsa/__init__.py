@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
@@ -25,11 +26,13 @@ from pypsa_upgrade.toolboxes.line_types import line_type_suits
 from pypsa_upgrade.toolboxes.marks import IDENTITY, is_stored
 from pypsa_upgrade.toolboxes.pypsa import (
     devices,
+    linear_study,
     options,
     outages,
     periods,
     reader,
     results,
+    size_limits,
     unit_states,
     voltage_limits,
 )
@@ -66,7 +69,7 @@ class PyPSA(Toolbox):
     upgradable, devices = (*BRANCHES, *ONE_PORTS), tuple(ONE_PORTS)
     branches = typed = can_fail = tuple(BRANCHES)
     units, link = ("Generator", "StorageUnit", "ShuntImpedance", "Link"), "Link"
-    own_power_flow = Pf
+    own_power_flow, keeps_flows = Pf, True
 
     def __init__(self, network: pypsa.Network) -> None:
         super().__init__(network)
@@ -168,6 +171,24 @@ class PyPSA(Toolbox):
 
     def extendable(self) -> Tables:
         return {component: circuits_of(self.network, component) for component in BRANCHES}
+
+    def ac_defaults(self, free: bool) -> tuple[dict[Any, pd.DataFrame], list[str]]:
+        return linear_study.ac_defaults(self.network, free)
+
+    def define_size_limits(
+        self,
+        model: linopy.Model,
+        build: Ints,
+        candidates: pd.DataFrame,
+        years: pd.Index,
+        least: bool,
+    ) -> None:
+        size_limits.define(self._resolver, model, build, candidates, years, least)
+
+    def expansion(
+        self, upgrades: pd.DataFrame, capacities: pd.DataFrame, with_branches: bool
+    ) -> pd.DataFrame | None:
+        return linear_study.expansion(self._resolver, upgrades, capacities, with_branches)
 
     def rebuilt(self, component: str, candidates: pd.DataFrame) -> pd.DataFrame:
         if component in BRANCHES:
@@ -346,15 +367,10 @@ class PyPSA(Toolbox):
             tables[component, attribute] = table
         return tables | results.renewed(n, series, capacities)
 
-    def seeded(self, voltages: pd.DataFrame, degrees: pd.DataFrame) -> dict[Any, pd.DataFrame]:
-        n, tables = self.network, {}
-        for key, planned, flat in (("v_mag_pu", voltages, 1), ("v_ang", np.radians(degrees), 0)):
-            table = n.c.buses.dynamic[key].reindex(n.snapshots, columns=self.table("Bus").index)
-            table = table.astype(float)
-            planned = planned.filter(table.columns)  # a new bus may be due later
-            table.loc[planned.index, planned.columns] = planned
-            tables["Bus", key] = table.where(np.isfinite(table), flat)
-        return tables
+    def with_results(
+        self, voltages: pd.DataFrame, degrees: pd.DataFrame, prices: pd.DataFrame, flows: Series
+    ) -> dict[Any, pd.DataFrame]:
+        return results.of_the_grid(self.network, voltages, degrees, prices, flows)
 
     def coordinates(self) -> pd.DataFrame:
         places = self.table("Bus").loc[reader.electrical_buses(self.network), ["x", "y"]]

@@ -10,6 +10,7 @@ import pypsa
 from pypsa_upgrade.arrays import Complexes, Floats
 from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import TODAY, Element, Variants, angle_range, over_time
+from pypsa_upgrade.toolboxes.marks import mark
 from pypsa_upgrade.toolboxes.pypsa import options
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES
 
@@ -79,7 +80,9 @@ def _describe_ratings(today: dict[str, pd.DataFrame]) -> None:
     for component, table in today.items():
         notes = {
             "has s_nom = 0, so its loading is not limited": table.active & (table.s_nom == 0),
-            "is extendable, but only candidates change its s_nom": table.s_nom_extendable,
+            "is extendable, but only candidates change its s_nom": (
+                table.s_nom_extendable & ~mark(table, "upgradable")
+            ),
         }
         if component == "Transformer":
             several = (table.type != "") & (table.num_parallel != 1)

@@ -15,10 +15,11 @@ from pypsa_upgrade.errors import listed, refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.problem.curtailment import SHARE, define_cap, shares_of
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
+from pypsa_upgrade.problem.lost_load import Loads
 from pypsa_upgrade.problem.outputs import Outputs
-from pypsa_upgrade.solvers.linopy_bridge import positions_along
+from pypsa_upgrade.solvers.linopy_bridge import add_by_snapshot, positions_along
 from pypsa_upgrade.toolboxes.base import STRANDED
-from pypsa_upgrade.toolboxes.pypsa import outputs, reactive
+from pypsa_upgrade.toolboxes.pypsa import outputs, reactive, size_limits
 from pypsa_upgrade.toolboxes.pypsa.components import (
     BRANCHES,
     CAPACITIES,
@@ -90,6 +91,44 @@ class PyPSADispatch(Dispatch):
             self._define_reactive_power(n, [own.grid for own in stages])
         variables = list(outputs.variables(n, self.model, snapshots, self.buses))
         self.outputs = Outputs(self.model, variables, self.states, -load(n, snapshots))
+        self.weights = n.snapshot_weightings.objective[snapshots].to_numpy(float)
+        if n.has_periods:
+            discount = n.investment_period_weightings.objective[snapshots.get_level_values(0)]
+            self.weights = self.weights * discount.to_numpy(float)
+        self._read_loads(n)
+        self._define_marginal_loads(n)
+
+    def _read_loads(self, n: pypsa.Network) -> None:
+        table = n.c.loads.static
+        at = np.flatnonzero(table.active & table.bus.isin(self.buses))
+        p, q = (series(n, "Load", key, self.snapshots)[:, at] for key in ("p_set", "q_set"))
+        self._load_set_points = {"p_set": p, "q_set": q}
+        bus, sign = self.buses.get_indexer(table.bus.iloc[at]), table.sign.to_numpy(float)[at]
+        unlimited = self.held & (self.q < 0).all(axis=0)
+        self._loads = Loads("Load", table.index[at], bus, -sign * (p + 1j * q), unlimited[bus])
+
+    def _firm_loads(self) -> Loads:
+        return self._loads
+
+    def _define_marginal_loads(self, n: pypsa.Network) -> None:
+        model, tables = self.model, [n.c[component].static for component in BRANCHES]
+        wired = pd.concat([own[end][own.active] for own in tables for end in ("bus0", "bus1")])
+        if not len(buses := n.c.buses.static.index.difference(wired, sort=False)):
+            return
+        labels = add_by_snapshot(model, "Bus-marginal_load", buses, 0.0, 0.0).to_numpy()
+        self.marginal_loads = pd.DataFrame(labels, columns=buses)
+        times = np.append(positions_along(model, "snapshot", self.snapshots), -1)
+        for name in [name for name in model.constraints if "nodal_balance" in name]:
+            rows = model.constraints[name]
+            when = (
+                rows.vars.copy(data=times[rows.vars.to_numpy()]).max("_term").transpose(..., "name")
+            )
+            at, used = buses.get_indexer(when.indexes["name"]), rows.labels != -1
+            own = np.where((when >= 0) & (at >= 0), labels[when.to_numpy(), at], -1)
+            if (own >= 0).any():
+                terms = rows.lhs - self._if_connected(when.copy(data=1.0 * (own >= 0)), own)
+                model.remove_constraints(name)
+                model.add_constraints(terms, "=", rows.rhs, name=name, mask=used)
 
     def _slacks(self, stage: Stage, stranded: Bools) -> Bools:
         """Per generator."""
@@ -215,6 +254,10 @@ class PyPSADispatch(Dispatch):
             found["StorageUnit", "p_set"] = net
         if "Generator-q" in self.model.variables:
             found["Generator", "q_set"] = solved("Generator-q")
+        if self.lost_load:
+            served = self.lost_load.served(solution, self.snapshots).rename_axis(columns="name")
+            at = self._loads.names.get_indexer(served.columns)
+            found |= {("Load", k): served * own[:, at] for k, own in self._load_set_points.items()}
         voltages = pd.DataFrame(voltage[:, : len(self.buses)], self.snapshots, self.buses)
         held = self.held | np.isin(np.arange(len(self.buses)), slacks)
         voltages = voltages.loc[:, held].dropna(axis=1, how="all")
@@ -253,6 +296,7 @@ def _model_without_physics(
     """PyPSA writes to a network while it builds the model, so a copy builds it."""
     n, snapshots = copy_of(n), slacks.index
     _vet(n, buses, slacks.columns[slacks.all()])
+    n.remove("GlobalConstraint", size_limits.on_lines(n).index)  # they get rows of their own
     for component in BRANCHES:
         n.remove(component, n.c[component].static.index)
     if len(stores := n.c.stores.static) and not stores.active.any():  # PyPSA 1.2 fails on these
@@ -317,14 +361,7 @@ def _rewire_balance(model: linopy.Model, name: str, relabel: np.ndarray) -> None
 
 
 def _vet(n: pypsa.Network, buses: pd.Index, slacks: pd.Index) -> None:
-    limits = n.c.global_constraints.static
     problems = [
-        f"GlobalConstraint {name} limits extendable lines; state it as a rule on the candidates"
-        for name in limits.index[
-            limits.type.str.startswith("transmission") & limits.carrier_attribute.str.contains("AC")
-        ]
-    ]
-    problems += [
         f"{component} {name} has a delay, which n.pf() cannot reproduce"
         for component in PORTED
         for table in [n.c[component].static]

@@ -9,6 +9,7 @@ import pypsa
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes.editing import appended, unused
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES, CAPACITIES, PORTED, UNITS, series
+from pypsa_upgrade.toolboxes.pypsa.extendable import is_solved
 from pypsa_upgrade.toolboxes.pypsa.injections import port_share
 from pypsa_upgrade.toolboxes.pypsa.options import Resolver
 from pypsa_upgrade.toolboxes.pypsa.reader import electrical_buses
@@ -19,7 +20,7 @@ SEEDS = ["v_mag_pu", "v_ang"]
 def renewed(n: pypsa.Network, dispatch: Series, capacities: pd.DataFrame) -> dict[Any, Any]:
     """New tables, for a network that has the upgrades."""
     tables: dict[Any, pd.DataFrame] = {}
-    if dispatch or n.is_solved or any(n.c[c].static.s_nom_opt.any() for c in BRANCHES):
+    if dispatch or is_solved(n):
         tables |= _capacities(n, capacities)
     for component in [*BRANCHES, "Bus", "ShuntImpedance", *[*UNITS, *PORTED] * bool(dispatch)]:
         known = n.c[component].defaults
@@ -32,8 +33,31 @@ def renewed(n: pypsa.Network, dispatch: Series, capacities: pd.DataFrame) -> dic
         table = old.reindex(n.snapshots, columns=n.c[key[0]].static.index).astype(float)
         table.loc[planned.index] = planned.reindex(columns=table.columns, fill_value=0.0)
         tables[key] = table.fillna(0.0)
+    if dispatch and len(limits := n.c.global_constraints.static):
+        tables["GlobalConstraint"] = limits.assign(mu=np.nan)  # the linear study's
     if len(slacks := _missing_slacks(n)):
         tables["Generator"] = appended(tables.get("Generator", n.c.generators.static), slacks)
+    return tables
+
+
+def of_the_grid(
+    n: pypsa.Network,
+    voltages: pd.DataFrame,
+    degrees: pd.DataFrame,
+    prices: pd.DataFrame,
+    flows: Series,
+) -> dict[Any, pd.DataFrame]:
+    """Other snapshots and elements keep their values, or get those of a flat start."""
+    results = {("Bus", "v_mag_pu"): (voltages, 1.0), ("Bus", "v_ang"): (np.radians(degrees), 0.0)}
+    results |= {key: (frame, 0.0) for key, frame in flows.items()}
+    results |= {("Bus", "marginal_price"): (prices, 0.0)} if prices.size else {}
+    tables = {}
+    for (component, attribute), (planned, blank) in results.items():
+        own = n.c[component]
+        table = own.dynamic[attribute].reindex(n.snapshots, columns=own.static.index).astype(float)
+        planned = planned.filter(table.columns)  # a new one may be due later
+        table.loc[planned.index, planned.columns] = planned
+        tables[component, attribute] = table.where(np.isfinite(table), blank)
     return tables
 
 
@@ -65,9 +89,11 @@ def _operation(n: pypsa.Network, dispatch: Series) -> Series:
             found[component, "p"] = p = frame.reindex(columns=names, fill_value=0.0)
             for port in n.c[component].ports:
                 found[component, f"p{port}"] = -p * port_share(n, component, port, frame.index)
+    for frame in list(dispatch.values())[:1]:
         loads = n.c.loads.static
         drawn = series(n, "Load", "p_set", frame.index) * loads.active.to_numpy(float)
         found["Load", "p"] = pd.DataFrame(np.nan_to_num(drawn), frame.index, loads.index)
+        found["Load", "p"].update(dispatch.get(("Load", "p_set"), pd.DataFrame()))
     return {key: frame for key, frame in found.items() if key[1] in n.c[key[0]].dynamic}
 
 
