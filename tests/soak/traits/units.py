@@ -68,8 +68,9 @@ def reactive_limits(sketch):
 
 def distributed_slack(sketch):
     sketch.flow_options["distributed_slack"] = True
+    may_stand_alone = {"outages", "resupply", "removals"} & sketch.traits  # runpp then needs one
     for row in sketch.tables["ext_grid"]:
-        row["slack_weight"] = sketch.pick(0, 1, 1, 0.5)
+        row["slack_weight"] = sketch.pick(0, 1, 1, 0.5) or float(bool(may_stand_alone))
     for row in sketch.tables["gen"]:
         row["slack_weight"] = sketch.uniform(0.2, 2)
 
