@@ -107,6 +107,15 @@ class Study:
             grid = self._during[situation] = self._struck(situation)
         return grid
 
+    def with_grid(self, situation: Situation, grid: Grid) -> "Study":
+        """With another grid in this one situation."""
+        if situation.outage == INTACT:
+            grids = [grid if at == situation.grid else own for at, own in enumerate(self.grids)]
+            return replace(self, grids=grids)
+        other = replace(self)
+        other._during[situation] = grid
+        return other
+
     @cached_property
     def _variants(self) -> int:
         return 1 + len(self.grids[0].variants.branch)

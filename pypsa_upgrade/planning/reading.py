@@ -34,11 +34,11 @@ def read_grids(
     toolbox = toolbox.with_buses_apart(list(failing))
     grids, snapshots = toolbox.read(candidates, scope.snapshots, apparent, scope.free)
     grids = with_ties([suited(grid, scope) for grid in grids], toolbox, candidates, scope)
-    grids = toolbox.controlled(grids, candidates, scope.snapshots, scope.run_control)
-    for subject, cause in (g.controls.obstacle for g in grids if g.controls and scope.free):
+    grids = toolbox.controlled(grids, candidates, scope.snapshots, scope.run_control, scope.free)
+    if scope.corrective and any(grid.controls for grid in grids):
         raise UpgradeError(
-            f"{subject} cannot be combined with dispatch='free': {cause}, which a dispatch model "
-            "does not know"
+            "run_control cannot be combined with corrective=True: where a controller rests after "
+            "an outage depends on whether it acts before or after the units move"
         )
     _warn_of_stranded_generation(grids[0])
     warn_of_void_limits(grids[0])

@@ -86,7 +86,7 @@ def _read_without(
     with silence():
         grids, _ = view.read(options, snapshots, scope.flow_limit == "apparent", scope.free)
         grids = with_ties([suited(grid, scope) for grid in grids], toolbox, candidates, scope)
-        return view.controlled(grids, options, snapshots, scope.run_control)
+        return view.controlled(grids, options, snapshots, scope.run_control, scope.free)
 
 
 def _changes(

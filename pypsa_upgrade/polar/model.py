@@ -9,6 +9,7 @@ from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Cases, Situation
 from pypsa_upgrade.polar.blend import Blend
+from pypsa_upgrade.polar.held_controls import HeldControls
 from pypsa_upgrade.problem.nodes import Case, Nodes
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.redispatch import POWERS, Solved
@@ -36,12 +37,13 @@ class Polar:
         clock: Clock,
         only: Bools | None = None,
         elastic: bool = False,
+        held: HeldControls | None = None,
     ) -> None:
         self.problem, self.clock, self.elastic = problem, clock, elastic
         self.program = problem.program.copy()
         self.magnitude: dict[tuple[Situation, int], Ints] = {}
         self.angle: dict[tuple[Situation, int], Ints] = {}
-        self._nodes: dict[Situation, Nodes] = {}
+        self._nodes: dict[tuple[Situation, int], Nodes] = {}
         self._marginal_loads: dict[int, Ints] = {}  # by snapshot: a column of zero MW a node
         self._terms: list[Phasors] = []
         self._sizes: list[tuple[Ints, float]] = []
@@ -57,14 +59,10 @@ class Polar:
         if problem.losses:
             self._sizes.append((problem.losses.columns, 1.0))
         for situation, rows in sorted(cases.items(), key=lambda case: case[0].outage):
-            blend = Blend(problem, situation, only)
-            if elastic and blend.nodes.in_outage and blend.nodes.stranded_load:
-                continue  # no excess makes up for that
-            self._nodes[situation] = blend.nodes
-            for row, flat in zip(rows, blend.flat_voltages(np.array(rows, int)), strict=True):
-                clock.require_time()
-                self._flat[situation, row] = flat
-                self._define_case(blend, (situation, row))
+            for own, alike in (
+                held.problems(problem, situation, rows) if held else [(problem, rows)]
+            ):
+                self._define_cases(Blend(own, situation, only), situation, alike)
         size = np.ones(self.program.width)
         size[: problem.program.width] = np.where(problem.program.integer, 1, self.base)
         for columns, magnitude in self._sizes:
@@ -88,7 +86,7 @@ class Polar:
             situation, row = case
             intact = voltages.get((situation._replace(outage=INTACT), row), flat)
             voltage = voltages.get(case, intact)
-            if copies := self._nodes[situation].copies.get(row):
+            if copies := self._nodes[case].copies.get(row):
                 copies.start(point)
             point[self.magnitude[case]] = abs(voltage)
             point[self.angle[case]] = np.angle(flat) + np.angle(voltage * np.conj(flat))
@@ -102,7 +100,9 @@ class Polar:
 
     def settings(self, point: Point) -> Solved:
         return {
-            (situation, row): self._nodes[situation].setting(row, point.values, point.values[at])
+            (situation, row): self._nodes[situation, row].setting(
+                row, point.values, point.values[at]
+            )
             for (situation, row), at in self.magnitude.items()
         }
 
@@ -128,6 +128,14 @@ class Polar:
             self._terms.append(Phasors.of(square, 1.0, [ONE, squared], [2, 0]))
             self._sizes.append((square, self.base**2))
         self.program.blocks = [block for block in self.program.blocks if block.name != SQUARES]
+
+    def _define_cases(self, blend: Blend, situation: Situation, rows: list[int]) -> None:
+        if self.elastic and blend.nodes.in_outage and blend.nodes.stranded_load:
+            return  # no excess makes up for that
+        for row, flat in zip(rows, blend.flat_voltages(np.array(rows, int)), strict=True):
+            self.clock.require_time()
+            self._flat[situation, row], self._nodes[situation, row] = flat, blend.nodes
+            self._define_case(blend, (situation, row))
 
     def _define_case(self, blend: Blend, case: tuple[Situation, int]) -> None:
         (situation, row), nodes, program = case, blend.nodes, self.program

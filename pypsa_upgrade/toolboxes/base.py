@@ -249,7 +249,12 @@ class Toolbox(ABC):
         """The grids and the snapshot labels. If `free`, without what the dispatch sets."""
 
     def controlled(
-        self, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool | None
+        self,
+        grids: list[Grid],
+        candidates: pd.DataFrame,
+        snapshots: Any,
+        run_control: bool | None,
+        free: bool,
     ) -> list[Grid]:
         """The grids with the controllers that are to run."""
         if run_control:

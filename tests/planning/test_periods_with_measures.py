@@ -82,8 +82,6 @@ def test_a_controller_and_a_capacitor_come_when_they_are_needed(pp):
         net.upgrade.apply(plan, period=year)
         assert (net.controller.in_service[0], net.shunt.in_service[0]) == (year > 2030, year > 2035)
         assert controlled_grids.holds(net, snapshots)
-    with pytest.raises(UpgradeError, match="run_control cannot be combined"):
-        net.upgrade.optimize(periods=periods, run_control=True, dispatch="free")
 
 
 def test_new_branches(pp):

@@ -40,6 +40,8 @@ def walks(boxes: Boxes) -> Iterator[Walk]:
 
 def passing_boxes(boxes: Boxes) -> Boxes | None:
     """For one snapshot. Positions are added until no tap can leave the set."""
+    if boxes.nodes.problem.dispatch is not None:  # on the way, a slack may exceed its limits too
+        return None
     family, nodes = boxes.corridors.family, boxes.nodes.on_the_way()
     reached = np.isin(family, family[boxes.alive])
     if not (possible := [walk for walk in walks(boxes) if reached[walk.layouts[0]]]):

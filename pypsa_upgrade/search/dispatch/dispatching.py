@@ -6,6 +6,7 @@ from pypsa_upgrade.arrays import Bools, Floats
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.polar.batches import Batches
+from pypsa_upgrade.polar.held_controls import HeldControls
 from pypsa_upgrade.polar.model import Polar, Prices, Voltages
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.redispatch import Solved
@@ -17,6 +18,7 @@ from pypsa_upgrade.solvers.interior import Care, Point
 
 EXACT = Care(1e-8)  # so that the power flow finds its dispatch within the limits
 NO_GAIN = 1e-7  # of the objective; the local solver is no more exact
+ROUNDS, AGREED = 8, 2e-7  # of solving and running the controllers; p.u. between the two
 WHOLE = 1e-4  # a unit's commitment this near to 0 or 1 counts as that
 
 
@@ -35,6 +37,7 @@ class Dispatching:
         self.solution, self.voltages = solution[: problem.program.width].copy(), dict(voltages)
         self.solved: Solved = {}
         self.prices: Prices = {}
+        self.held: HeldControls | None = None
         self.failed = np.zeros(0, int)  # the snapshots of the batch that found no dispatch
 
     def offer(self, progress: Progress, watched: Cases) -> list[Breach] | None:
@@ -63,11 +66,32 @@ class Dispatching:
         return operation
 
     def solve(self, cases: Cases, elastic: bool = False) -> bool:
+        """With controllers, until their loop leaves them where they were held."""
+        study, built = self.problem.study, self.only
+        if built is None or not any(grid.controls for grid in study.grids):
+            return self._solve(cases, elastic)
+        self.held, apart = self.held or HeldControls(study, built, {}), np.inf
+        for round_ in range(ROUNDS):
+            is_solved = self._solve(cases, elastic)
+            if not (is_solved or (not elastic and self._solve(cases, elastic=True))):
+                return False
+            self.held = HeldControls(self.operation().study(), built, cases, round_ >= ROUNDS / 2)
+            solved = ((self.voltages.get(case, v), v) for case, v in self.held.voltages.items())
+            if (apart := max(abs(abs(ours) - abs(v)).max() for ours, v in solved)) < AGREED:
+                break
+        return is_solved and apart < 100 * AGREED
+
+    def _solve(self, cases: Cases, elastic: bool) -> bool:
         batches = Batches(self.problem)
         for snapshots in batches.split(cases):
             own = batches.cases_in(snapshots, cases)
             model = Polar(
-                batches.part(snapshots, self.solution), own, self.clock, self.only, elastic
+                batches.part(snapshots, self.solution),
+                own,
+                self.clock,
+                self.only,
+                elastic,
+                self.held,
             )
             if (
                 point := _with_whole_units(model, model.start(self.solution, self.voltages))

@@ -231,9 +231,14 @@ class Pandapower(Toolbox):
         return reader.read(net, candidates, cases, apparent, free), cases.labels
 
     def controlled(
-        self, grids: list[Grid], candidates: pd.DataFrame, snapshots: Any, run_control: bool | None
+        self,
+        grids: list[Grid],
+        candidates: pd.DataFrame,
+        snapshots: Any,
+        run_control: bool | None,
+        free: bool,
     ) -> list[Grid]:
-        return control.controlled(self, grids, candidates, snapshots, run_control)
+        return control.controlled(self, grids, candidates, snapshots, run_control, free)
 
     def without_units(self, units: list[Element], snapshots: Any) -> tuple[Self, Any]:
         net = outages.struck(self.network, Element.of_members(units) if units else None, None)

@@ -31,10 +31,12 @@ def run(search: Search) -> None:
 
 
 def applies(search: Search) -> bool:
-    """The local solver's model has no control loop. In a tree, slopes tell as much as a dive."""
+    """With fixed dispatch, slopes tell as much as a dive in a tree, and know the controllers."""
+    if has_free_dispatch(search):
+        return bool(search.check.watched)
     if not search.check.watched or any(grid.controls for grid in search.study.grids):
         return False
-    return has_free_dispatch(search) or (is_meshed(search) and not has_few_sites(search))
+    return is_meshed(search) and not has_few_sites(search)
 
 
 METHOD = Method(run, applies, once=True)

@@ -35,6 +35,13 @@ class Dive:
         self.search, self.build, self.site = search, search.problem.build, search.study.site
         self.batches, self.effects = Batches(search.problem), Effects(search.study)
         self.needed = np.zeros(0, int)  # snapshots in which a plan of the sample has failed
+        self.held = None  # a dive leaves the controllers where they rest today
+        if any(grid.controls for grid in search.study.grids):
+            today = Dispatching(
+                search.problem, search.study.nothing, search.reference, {}, search.clock
+            )
+            today.solve(search.check.watched, elastic=True)
+            self.held = today.held
         self.rebuild(search.reference, {})
 
     def rebuild(self, solution: Floats, voltages: Voltages) -> None:
@@ -47,7 +54,7 @@ class Dive:
             weights = np.where(np.isin(sample, spread), 1 + (count - len(sample)) / len(spread), 1)
             problem = self.batches.part(sample, solution, weights)
             cases = self.batches.cases_in(sample, cases)
-        self.model = Polar(problem, cases, self.search.clock)
+        self.model = Polar(problem, cases, self.search.clock, held=self.held)
         self.start = self.model.start(solution, voltages)
         # Much copper keeps the first steps near a solution of the power flow.
         used = np.where(self.effects.reinforcing, 0.9, 0.1)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower.control import DERController, DiscreteShuntController
 
-from pypsa_upgrade.errors import listed
+from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.physics.control.foreign import ForeignControls
 from pypsa_upgrade.physics.control.loop import THE_LOOP, Controls
 from pypsa_upgrade.physics.control.taps import TapLaw
@@ -36,6 +36,7 @@ def controlled(
     candidates: pd.DataFrame,
     snapshots: Any,
     run_control: bool | None,
+    free: bool,
 ) -> list[Grid]:
     net = toolbox.network
     if not (running := is_run(net, run_control)):
@@ -50,7 +51,7 @@ def controlled(
         return grids
     cases = Snapshots(net, snapshots)
     schedules = Schedules(net, candidates, cases)
-    readers = [Reader(net, candidates, schedules, grid, running) for grid in grids]
+    readers = [Reader(net, candidates, schedules, grid, running, free) for grid in grids]
     if running:
         lost.vet(net, dict.fromkeys(own for reader in readers for own in reader.gates))
         _warn_of_memory(net, cases)
@@ -67,6 +68,12 @@ def controlled(
             _warn_of_idle_taps(found[0], grids[0], candidates)
             pairs = zip(grids, found, strict=True)
             return [replace(grid, controls=own if own.gates else None) for grid, own in pairs]
+    if free:
+        said = cause if obstacle is THE_LOOP else obstacle.cause
+        raise UpgradeError(
+            f"{obstacle.subject} cannot be combined with dispatch='free': {said}, which a dispatch "
+            "model has no equation for"
+        )
     logger.warning(
         "pandapower itself runs every case, as %s. That is slow, and only a few plans can be "
         "ruled out: the plan holds, but its bound may be weak.",

@@ -22,10 +22,11 @@ from pypsa_upgrade.toolboxes.pandapower.control.running import acting
 from pypsa_upgrade.toolboxes.pandapower.reactive_limits import may_be_clipped
 from pypsa_upgrade.toolboxes.pandapower.schedules import Schedules
 from pypsa_upgrade.toolboxes.pandapower.snapshots import at_snapshot
-from pypsa_upgrade.toolboxes.pandapower.topology import in_use
+from pypsa_upgrade.toolboxes.pandapower.topology import controllable, in_use
 
 ALWAYS = Gate(True)
 DEMAND_SIGN = {"sgen": -1, "load": 1, "storage": 1}
+CURTAILING = {"controllable", "min_p_mw", "max_p_mw", *options.CURTAILMENT}
 CONSTANT_Q = (der.QModelConstQ, der.QModelCosphiSn)
 Q_OF_P = (der.QModelCosphiP, der.QModelCosphiPQ, der.QModelCosphiPCurve)
 
@@ -36,9 +37,15 @@ class NotModelled(Exception):
 
 class Reader:
     def __init__(
-        self, net: Any, candidates: pd.DataFrame, schedules: Schedules, grid: Grid, running: bool
+        self,
+        net: Any,
+        candidates: pd.DataFrame,
+        schedules: Schedules,
+        grid: Grid,
+        running: bool,
+        free: bool,
     ) -> None:
-        self.schedules, cases = schedules, schedules.cases()
+        self.schedules, self.free, cases = schedules, free, schedules.cases()
         self.net = net = at_snapshot(net, cases.structural, grid.snapshots[0])
         self.candidates, self.cases, self.grid = candidates.reset_index(drop=True), cases, grid
         names = net.controller.index[acting(net) & running].tolist()
@@ -228,7 +235,13 @@ class Reader:
         offered = set(self.candidates["name"][self.candidates.component == kind])
         for element in (elements := [Element(kind, unit) for unit in names]):
             self._claim(element)
-            changed = element.name in offered and self._changed(element)
+            changed = self._changed(element) if element.name in offered else set()
+            if self.free and (
+                "controllable" in changed
+                or controllable(net, kind)[net[kind].index.get_loc(element.name)]
+            ):
+                self._require_curtailment_alone(element, own.q_model)
+                changed -= CURTAILING
             self._require(not changed, f"controls {element}, which has options")
             others = set(self.schedules.setting(element)) - {name}
             self._require(not others, f"controls {element}, whose profile is on offer")
@@ -252,6 +265,28 @@ class Reader:
             damping=own.damping_coef,
             tolerance=own.max_q_error,
         )
+
+    def _require_curtailment_alone(self, element: Element, model: Any) -> None:
+        """The dispatch may lower an inverter's MW, as long as its law does not depend on them."""
+        table, (kind, name) = self.net[element.component], element
+        rows = pd.concat([table.loc[[name]], self._options(element)])
+        rows = rows.reindex(columns=["min_p_mw", "min_q_mvar", "max_q_mvar", "scaling"]).astype(
+            float
+        )
+        varied = {
+            column
+            for (own, column), frame in self.cases.series.items()
+            if own == kind and name in frame
+        }
+        moves_q = rows.filter(like="_q_").notna().any(axis=None) or varied & {
+            "min_q_mvar",
+            "max_q_mvar",
+        }
+        self._require(not moves_q, f"sets the Mvar of {element}, which the dispatch moves too")
+        is_scaled = (rows.scaling != 1).any() or "scaling" in varied
+        self._require(not is_scaled, f"controls {element}, whose scaling the dispatch sets to 1")
+        follows_p = type(model) in Q_OF_P or (rows.min_p_mw < 0).any()
+        self._require(not follows_p, f"follows the MW of {element}, which the dispatch moves")
 
     def _q_of_p(self, model: Any, p: Floats) -> Floats:
         """Both per unit of the units' size."""
