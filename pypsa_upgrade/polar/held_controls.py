@@ -41,7 +41,8 @@ class HeldControls:
         groups: dict[tuple | None, list[int]] = {}
         for row in rows:
             circuit = self._circuits.get((situation, row))
-            groups.setdefault(circuit and tuple(circuit.positions(row).items()), []).append(row)
+            taps = None if circuit is None else tuple(circuit.positions(row).items())
+            groups.setdefault(taps, []).append(row)
         for positions, own in groups.items():
             grid = replace(problem.study.grid(situation), controls=None)
             if positions is not None:
