@@ -66,7 +66,7 @@ def _unfit(
 ) -> str:
     """Why an element that the network lacks is no new branch; empty if it is one."""
     unknown, ends = f"the network has no {component} {name!r}", toolbox.ends(component)
-    if component not in toolbox.branches:
+    if component not in toolbox.creatable:
         return unknown + ("; only a branch can be new, so add it out of service" if given else "")
     if len(given) < len(ends):
         return unknown + (f"; a new one needs {' and '.join(ends)}" if given else "")

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.physics.devices import Devices, SetPoints
 from pypsa_upgrade.physics.references import RelativeBand
+from pypsa_upgrade.physics.regulators import Regulator
 from pypsa_upgrade.physics.states import Alternatives, Gate
 from pypsa_upgrade.physics.switchgear import Switchgear
 
@@ -148,6 +149,8 @@ class Grid:
     relative_band: RelativeBand | None = None
     reactive_limits: tuple[Floats, Floats] | None = None  # at which a node lets go of its voltage
     slack_share: Floats | None = None  # per node: its weight in a distributed slack
+    regulators: Sequence[Regulator] = ()
+    ratios: Complexes | None = None  # of those, once a dispatch has set them
     slack_units: Sequence[SlackUnit] = ()
     slack_is_limited: bool = False  # if not, it may exceed the limits of its unit
     without_unit: Mapping[Element, Mapping[str, Any]] | None = None  # the fields that change

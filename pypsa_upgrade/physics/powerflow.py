@@ -12,6 +12,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid, sum_at
 from pypsa_upgrade.physics.loading import loading
+from pypsa_upgrade.physics.regulators import behind
 
 STEP_TOLERANCE = 1e-10
 WARM_TOLERANCE = 1e-8  # in a control loop, whose controllers are far coarser
@@ -157,7 +158,13 @@ class Circuit:
 
     def retapped(self, rows: Ints) -> tuple[Ints, Complexes]:
         """The branches whose admittance differs by snapshot, and that [snapshot, branch, 2, 2]."""
-        return np.zeros(0, int), np.zeros((len(rows), 0, 2, 2), complex)
+        if (ratios := self.grid.ratios) is None:
+            return np.zeros(0, int), np.zeros((len(rows), 0, 2, 2), complex)
+        branches, at = np.unique([own.branch for own in self.grid.regulators], return_inverse=True)
+        y = np.repeat(self.admittance[None, branches], len(rows), axis=0)
+        for own, place, ratio in zip(self.grid.regulators, at, ratios[rows].T, strict=True):
+            y[:, place] = behind(y[:, place], own.end, ratio)
+        return branches, y
 
     def loading(self, rows: Ints, voltage: Complexes) -> Floats:
         """The share of each branch's rating in use, [snapshot, branch]."""

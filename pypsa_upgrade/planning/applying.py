@@ -1,16 +1,17 @@
 """Writes a plan to the network that it was made for. All is prepared before any is written."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.candidates.built import unbuilt
 from pypsa_upgrade.candidates.table import checked_again
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
+from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.plan.data import Subject
 from pypsa_upgrade.planning.schedule import Schedule
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 from pypsa_upgrade.toolboxes.editing import ENDS, same
@@ -18,6 +19,7 @@ from pypsa_upgrade.toolboxes.new_buses import named_in
 
 logger = logging.getLogger(__name__)
 
+UNTAPPED = ("active", "in_service", "s_nom", "s_max_pu", "num_parallel", "parallel")
 WRONG_NETWORK = "The plan was made for another network"
 
 
@@ -58,25 +60,32 @@ def apply(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None = Non
 def _tables(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None) -> Tables:
     subject, schedule = plan._subject, Schedule(plan, period)
     states = [subject.before, *(_completed(subject.before, after) for after in schedule.stages)]
-    found = [list(differences(toolbox, {}, state)) for state in states]
+    moved = _moved(toolbox, plan)
+    found = [list(differences(toolbox, {}, state, moved)) for state in states]
     # Several may match: an upgrade need not change what is compared.
     matching = [stage for stage, different in enumerate(found) if not different]
-    refuse(WRONG_NETWORK, [*([] if matching else found[0]), *_misplaced(toolbox, subject)])
+    refuse(WRONG_NETWORK, [*([] if matching else found[0]), *_misplaced(toolbox, plan)])
     stage, is_branch = schedule.stage, schedule.upgrades.component.isin(toolbox.branches).to_numpy()
     # Branches that are surely built may have been edited since.
     left = (stage <= schedule.target) & ~(is_branch & (stage <= matching[0]))
     upgrades = checked_again(schedule.upgrades[left], toolbox)
     due = unbuilt(toolbox, upgrades) | (is_branch & (stage > matching[-1]))[left]
     tables = toolbox.built_tables(upgrades[due])
-    refuse(WRONG_NETWORK, differences(toolbox, tables, states[max(matching[-1], schedule.target)]))
+    refuse(
+        WRONG_NETWORK,
+        differences(toolbox, tables, states[max(matching[-1], schedule.target)], moved),
+    )
     if (stage <= schedule.target).any() and not tables:
         logger.info("The plan's upgrades are already built.")
     if dispatch and plan.dispatch and schedule.target:
         rows = partial(schedule.rows_of, dated=toolbox.has_periods)
         # An option and the dispatch may write to one table.
-        tables |= toolbox.view(tables).dispatched(
-            {k: rows(f) for k, f in plan.dispatch.items()}, plan.capacities
-        )
+        later = schedule.upgrades[toolbox.view(tables).is_new(schedule.upgrades)]
+        set_points = {
+            key: rows(frame).drop(columns=later["name"][later.component == key[0]], errors="ignore")
+            for key, frame in plan.dispatch.items()
+        }
+        tables |= toolbox.view(tables).dispatched(set_points, plan.capacities)
         flows = {key: rows(frame) for key, frame in (subject.flows or {}).items()}
         prices = rows(plan.prices) if plan.prices.size else plan.prices
         voltages = rows(plan.voltages_after), rows(plan.angles_after)
@@ -84,6 +93,17 @@ def _tables(toolbox: Toolbox, plan: Plan, dispatch: bool, period: int | None) ->
     elif tables:  # results of the old grid are outdated without a dispatch too
         tables |= toolbox.view(tables).dispatched({}, plan.capacities[:0])
     return tables
+
+
+def _moved(toolbox: Toolbox, plan: Plan) -> set[Element]:
+    """The transformers whose tap or shift stands where this plan's dispatch has it."""
+    return {
+        Element(component, name)
+        for (component, attribute), frame in plan.dispatch.items()
+        if component in toolbox.branches
+        for name, value in toolbox.table(component)[attribute].items()
+        if name in frame and np.isclose(frame[name], value).any()
+    }
 
 
 def _completed(before: Tables, after: Tables) -> Tables:
@@ -96,13 +116,16 @@ def _completed(before: Tables, after: Tables) -> Tables:
     }
 
 
-def _misplaced(toolbox: Toolbox, subject: Subject) -> Iterator[str]:
+def _misplaced(toolbox: Toolbox, plan: Plan) -> Iterator[str]:
     """Loads and units may differ from the planned ones, but not those that are upgraded."""
+    subject, has_ends = plan._subject, plan.upgrades.filter(ENDS).notna().any(axis=1)
+    new = set(zip(plan.upgrades.component[has_ends], plan.upgrades["name"][has_ends], strict=True))
     for component in sorted(subject.after.keys() - subject.before.keys()):
         planned, table = subject.after[component], toolbox.table(component)
         for name in planned.index:
             if name not in table.index:
-                yield f"this one has no {component} {name}"
+                if (component, name) not in new:
+                    yield f"this one has no {component} {name}"
             elif table.loc[name, planned.columns].tolist() != planned.loc[name].tolist():
                 yield f"{component} {name} is at another bus"
 
@@ -116,8 +139,13 @@ def _labels(toolbox: Toolbox, tables: Tables, component: str, names: list) -> li
     return [name if name in known else find(name) for name in names]
 
 
-def differences(toolbox: Toolbox, tables: Tables, expected: Tables) -> Iterator[str]:
-    """How the network, with these tables as its own, differs from the expected data."""
+def differences(
+    toolbox: Toolbox, tables: Tables, expected: Tables, moved: Container[Element] = ()
+) -> Iterator[str]:
+    """How the network, with these tables as its own, differs from the expected data.
+
+    Of the `moved` branches, the ratio and what follows from it are left out.
+    """
     found = toolbox.electrical(tables)
     for component, planned in expected.items():
         here = found[component]
@@ -134,7 +162,9 @@ def differences(toolbox: Toolbox, tables: Tables, expected: Tables) -> Iterator[
             yield f"the plan knows no {component} {listed(extra)}"
         shared = planned.index.intersection(here.index)
         planned, here = planned.loc[shared], here.loc[shared]
+        retapped = np.array([Element(component, name) in moved for name in shared], bool)
         for column in planned:
             any_bus = planned[column].isna().to_numpy() & (column in ENDS)
-            if not (equal := same(planned[column], here[column]) | any_bus).all():
+            follows = retapped & (column not in (*ENDS, *UNTAPPED))
+            if not (equal := same(planned[column], here[column]) | any_bus | follows).all():
                 yield f"{column} differs at {component} {listed(shared[~equal])}"

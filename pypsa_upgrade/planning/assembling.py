@@ -17,6 +17,7 @@ from pypsa_upgrade.planning.corrective import action_tables
 from pypsa_upgrade.planning.costs import costs_of
 from pypsa_upgrade.planning.flows import end_flows
 from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.planning.positions import position_tables
 from pypsa_upgrade.planning.prices import price_table
 from pypsa_upgrade.planning.restoration import restoration_table, unrestored
 from pypsa_upgrade.planning.sizes import least_sizes
@@ -46,6 +47,7 @@ def assemble(
     dispatch, capacities, prices, flows = {}, [], pd.DataFrame(), {}
     if best and planning.dispatch:
         dispatch = planning.dispatch.set_points(best.solution, after.voltages.to_numpy())
+        dispatch |= position_tables(study.grids, built, next(iter(dispatch.values())).index)
         capacities = planning.dispatch.capacities(
             least_sizes(planning, progress.program, best.solution)
         )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.physics.study import Study
+from pypsa_upgrade.planning.positions import position_tables
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.search.dispatch.operation import Operation
 
@@ -31,7 +32,11 @@ def action_tables(study: Study, snapshots: pd.Index, voltages: pd.DataFrame) -> 
         solution[labels[at]] = setting.outputs[rows]
         moved = setting.magnitude[rows][:, grid.node_of[:buses]]
         magnitude[at] = np.where(moved > 0, moved, magnitude[at])
-        for key, frame in dispatch.set_points(solution, magnitude, sorted(slacks)).items():
+        tables = dispatch.set_points(solution, magnitude, sorted(slacks))
+        if grid.regulators:
+            grids = [study.grid(situation) if own is grid else own for own in study.grids]
+            tables |= position_tables(grids, operation.built, voltages.index)
+        for key, frame in tables.items():
             parts.setdefault(key, []).append(frame.iloc[at])
         keys += [(situation.outage, snapshot) for snapshot in at.tolist()]
     if not keys:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.errors import UpgradeError, listed
-from pypsa_upgrade.physics.grid import NO_SLACK, Grid
+from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
 from pypsa_upgrade.physics.study import Study
 from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.flow_options import suited
@@ -39,6 +39,11 @@ def read_grids(
         raise UpgradeError(
             "run_control cannot be combined with corrective=True: where a controller rests after "
             "an outage depends on whether it acts before or after the units move"
+        )
+    for own in (own for grid in grids if grid.controls for own in grid.regulators):
+        raise UpgradeError(
+            f"{Element(*own.element)} is controllable, which cannot be combined with "
+            "controllers that run: each would undo the other's taps"
         )
     _warn_of_stranded_generation(grids[0])
     warn_of_void_limits(grids[0])

@@ -81,7 +81,7 @@ def _read_without(
     """The units' own options set nothing, so that none brings one back."""
     view, snapshots = toolbox.without_units(list(filter(toolbox.has, units)), scope.snapshots)
     sites = map(Element, candidates.component, candidates["name"])
-    own = np.array([site in units for site in sites], bool) & ~toolbox.is_new(candidates)
+    own = np.array([site in units for site in sites], bool)
     options = candidates[KEYS].join(candidates.drop(columns=KEYS)[~own])
     with silence():
         grids, _ = view.read(options, snapshots, scope.flow_limit == "apparent", scope.free)

@@ -27,7 +27,13 @@ class Blend:
         self.nodes = Nodes(problem, situation, usable, margin=0)
         self.variants = at = np.flatnonzero(usable & self.nodes.closable[grid.variants.branch])
         self.branch, self.closed = grid.variants.branch[at], grid.variants.active[at]
-        self.ends = grid.ends[self.branch]
+        self.buses = grid.ends[self.branch]  # their nodes
+        # Behind each regulator is one more voltage, and these are numbered on from the nodes.
+        ends = grid.ends.copy()
+        self.regulated_nodes = np.array([ends[own.branch, own.end] for own in grid.regulators], int)
+        for number, own in enumerate(grid.regulators, grid.n_nodes):
+            ends[own.branch, own.end] = number
+        self.ends = ends[self.branch]
         self.admittance = grid.variants.admittance[at] * self.closed[:, None, None]
         candidate = grid.variants.candidate[at]
         self.share = np.append(problem.build, ONE)[candidate if only is None else 0 * at + TODAY]

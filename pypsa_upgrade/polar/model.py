@@ -8,6 +8,7 @@ import numpy as np
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
 from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Cases, Situation
+from pypsa_upgrade.polar import regulators
 from pypsa_upgrade.polar.blend import Blend
 from pypsa_upgrade.polar.held_controls import HeldControls
 from pypsa_upgrade.problem.nodes import Case, Nodes
@@ -45,6 +46,9 @@ class Polar:
         self.angle: dict[tuple[Situation, int], Ints] = {}
         self._nodes: dict[tuple[Situation, int], Nodes] = {}
         self._marginal_loads: dict[int, Ints] = {}  # by snapshot: a column of zero MW a node
+        self.ratios: dict[tuple[Situation, int], Ints] = {}  # [regulator, (magnitude, angle)]
+        self.taps: list[regulators.Tap] = []
+        self._inner: dict[tuple[Situation, int], tuple[Ints, Ints, Ints]] = {}
         self._terms: list[Phasors] = []
         self._sizes: list[tuple[Ints, float]] = []
         self._flat: Voltages = {}
@@ -78,7 +82,7 @@ class Polar:
         lower[columns] = upper[columns] = values
         return interior.minimise(self.smooth, (lower, upper), start, self.clock, care)
 
-    def start(self, solution: Floats, voltages: Voltages) -> Point:
+    def start(self, solution: Floats, voltages: Voltages, ratios: Voltages | None = None) -> Point:
         """From values of the problem's own columns. An outage starts as the intact grid does."""
         own = self.problem.program.width
         point = np.append(solution[:own], self.program.integer[own:])
@@ -90,6 +94,11 @@ class Polar:
                 copies.start(point)
             point[self.magnitude[case]] = abs(voltage)
             point[self.angle[case]] = np.angle(flat) + np.angle(voltage * np.conj(flat))
+            at, v, t = self._inner[case]
+            ratio = (ratios or {}).get(case, np.ones(len(at), complex))
+            point[self.ratios[case].T] = abs(ratio), np.angle(ratio)
+            point[v] = point[self.magnitude[case][at]] / abs(ratio)
+            point[t] = point[self.angle[case][at]] - np.angle(ratio)
         return Point(point)
 
     def voltages(self, point: Point) -> Voltages:
@@ -99,11 +108,12 @@ class Polar:
         }
 
     def settings(self, point: Point) -> Solved:
+        values = point.values
         return {
-            (situation, row): self._nodes[situation, row].setting(
-                row, point.values, point.values[at]
+            case: self._nodes[case].setting(
+                case[1], values, values[at], regulators.ratios_in(values, self.ratios[case])
             )
-            for (situation, row), at in self.magnitude.items()
+            for case, at in self.magnitude.items()
         }
 
     def prices(self, point: Point) -> Prices:
@@ -145,22 +155,25 @@ class Polar:
         t = self.angle[case] = program.add_columns(
             np.where(held, flat, -np.inf), np.where(held, flat, np.inf)
         )
-        drawn = np.full((len(v), 2), -1)
-        wired = np.unique(blend.ends)
+        ratios, size = self._define_ratios(blend, case), len(v)
+        v, t = regulators.define_inner(program, blend, ratios, v, t)
+        self._inner[case] = blend.regulated_nodes, v[size:], t[size:]
+        drawn = np.full((size, 2), -1)
+        wired = np.unique(blend.buses)
         drawn[wired] = program.add_columns(np.zeros((len(wired), 2)), 0.0)
         self._sizes.append((drawn[wired], self.base))
         for end in (0, 1):
             near, far = blend.ends[:, end], blend.ends[:, 1 - end]
             slots = [blend.share, v[near], v[far], t[near], t[far]]
-            self._define_power(blend, end, drawn[near], slots)
-            self._define_loading(blend, end, row, slots)
+            self._define_power(blend, end, drawn[blend.buses[:, end]], slots)
+            self._define_loading(blend, end, row, slots, ratios)
         self._define_angle_limits(blend, t, flat)
         shares_dispatch = self.problem.dispatch is not None and nodes.in_outage
         intact = self.magnitude[situation._replace(outage=INTACT), row] if shares_dispatch else v
         nodes.define_balance(
             Case(
                 row=row,
-                square=Terms.of(v, times=v),
+                square=Terms.of(v[:size], times=v[:size]),
                 drawn=Terms.of(drawn, [1, 1j])
                 + self._power_excess(nodes)
                 + self._marginal_load(nodes, row),
@@ -181,6 +194,15 @@ class Polar:
             near, far = blend.ends[:, end], blend.ends[:, 1 - end]
             self._define_power(blend, end, drawn, [blend.share, v[near], v[far], t[near], t[far]])
         return Terms.of(total)
+
+    def _define_ratios(self, blend: Blend, case: tuple[Situation, int]) -> Ints:
+        situation, row = case
+        if blend.nodes.keeps_dispatch and blend.nodes.grid.regulators:
+            self.ratios[case] = self.ratios[situation._replace(outage=INTACT), row]
+        else:
+            self.ratios[case], taps = regulators.define_ratios(self.program, blend)
+            self.taps += taps
+        return self.ratios[case]
 
     def _marginal_load(self, nodes: Nodes, row: int) -> Terms:
         """More load in a snapshot is also more load in each of its outages."""
@@ -229,7 +251,9 @@ class Polar:
                 Phasors.of(drawn[:, part], across * turn, slots, [1, 1]),
             ]
 
-    def _define_loading(self, blend: Blend, end: int, row: int, slots: list[Ints]) -> None:
+    def _define_loading(
+        self, blend: Blend, end: int, row: int, slots: list[Ints], ratios: Ints
+    ) -> None:
         """sum(x_i I_max,i (|I_i|^2 / I_max,i^2 - 1)) <= 0, and likewise for apparent power."""
         grid, (x, v, far, *_) = blend.nodes.grid, slots
         allowed = blend.nodes.allowed_flow(np.array([row]), blend.variants)[:, end, 0]
@@ -244,11 +268,13 @@ class Polar:
             room = np.where(rated, allowed / largest[blend.branch], np.where(blend.closed, 1, IDLE))
         own, across = blend.admittance[:, end, end], blend.admittance[:, end, 1 - end]
         at, more = square[blend.branch], 2 * grid.apparent[blend.branch]
+        # A regulator changes the current, but not the power.
+        ratio = np.where(more, ONE, regulators.magnitudes_at(blend, ratios, end))
         self._terms += [
             Phasors.of(at, blend.change(weight * abs(own) ** 2), [x, v], [2 + more, 0]),
             Phasors.of(at, blend.change(weight * abs(across) ** 2), [x, v, far], [more, 2]),
             Phasors.of(at, blend.change(2 * weight * own * across.conj()), slots, [1 + more, 1]),
-            Phasors.of(at, -blend.change(room), [x], [0, 0]),
+            Phasors.of(at, -blend.change(room), [x, ratio], [2 * (ratio != ONE), 0]),
         ]
         overload = Terms.of(square[limited])
         if self.elastic:
@@ -258,7 +284,7 @@ class Polar:
     def _define_angle_limits(self, blend: Blend, t: Ints, flat: Floats) -> None:
         """Those that every variant of a branch shares."""
         grid = blend.nodes.grid
-        across, shift = flat[blend.ends] @ [1, -1], grid.variants.shift[blend.variants]
+        across, shift = flat[blend.buses] @ [1, -1], grid.variants.shift[blend.variants]
         centre = shift + 2 * np.pi * np.round((across - shift) / (2 * np.pi))
         sides = np.where(
             blend.closed[:, None], grid.variants.angle[blend.variants], [-np.inf, np.inf]

@@ -15,6 +15,7 @@ from pypsa_upgrade.problem.case import Case
 from pypsa_upgrade.problem.connection import Connection
 from pypsa_upgrade.problem.distributed_slack import define_shares
 from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.problem.ratios import ratio_ranges
 from pypsa_upgrade.problem.reactive_limits import holding, within_limits, within_range
 from pypsa_upgrade.problem.redispatch import Copies, Redispatch, Setting
 from pypsa_upgrade.problem.references import Offsets, narrowed
@@ -158,7 +159,8 @@ class Nodes:
         """A bound on the apparent power at each end of each variant, [variant, end]."""
         grid, rows = self.grid, np.array([row])
         voltage = self.band(rows)[1][grid.ends[grid.variants.branch], 0]
-        driven = voltage * np.einsum("vij,vj->vi", np.abs(grid.variants.admittance), voltage)
+        seen = voltage / ratio_ranges(grid)[..., 0]
+        driven = seen * np.einsum("vij,vj->vi", np.abs(grid.variants.admittance), seen)
         allowed = self.allowed_flow(rows, np.arange(len(voltage)))[..., 0]
         per_unit = np.where(grid.apparent[grid.variants.branch, None], 1, np.maximum(voltage, 1e-9))
         return np.minimum(driven, allowed * per_unit) * grid.variants.active[:, None]
@@ -217,10 +219,10 @@ class Nodes:
         if self.stranded_load:
             case.rows("supply", np.zeros(1, int), Terms.of(np.full(1, -1)), 1.0, 1.0)
 
-    def setting(self, row: int, solution: Floats, magnitude: Floats) -> Setting:
+    def setting(self, row: int, solution: Floats, magnitude: Floats, ratios: Complexes) -> Setting:
         """Of a case that has its balance in a model, from that model's solution."""
         copies = self.copies.get(row)
-        return Setting(copies.values(solution) if copies else np.zeros(0), magnitude)
+        return Setting(copies.values(solution) if copies else np.zeros(0), magnitude, ratios)
 
     def _spread(self, columns: Ints, nodes: Ints) -> Terms:
         return Terms.of(columns).into(nodes, self.grid.n_nodes)

@@ -25,11 +25,10 @@ Range = tuple[Floats, Floats]
 
 
 class Port(NamedTuple):
-    """Each unit supplies `share * output + idle` at its bus."""
+    """Each unit supplies `share * output` at its bus."""
 
     bus: Ints  # those of other carriers follow the grid's; -1 for none
     share: ArrayLike  # MW + j Mvar, by [snapshot, unit]
-    idle: ArrayLike = 0.0
 
 
 class Variable(NamedTuple):
@@ -95,7 +94,6 @@ class Outputs:
         self.bus, self.owner = bus[bus >= 0], owner[bus >= 0]
         self.share: Complexes = joined([(p.share, len(p.bus)) for _, p in ports], complex)
         self.share = self.share[:, bus >= 0]
-        self.idle = joined([(p.idle, len(p.bus)) for _, p in ports], float)[0, bus >= 0]
         self._read_limits(model)
 
     def _read_limits(self, model: linopy.Model) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_upgrade.arrays import Bools, Complexes, Floats, Ints
-from pypsa_upgrade.physics.grid import Grid
+from pypsa_upgrade.physics.grid import Grid, sum_at
 from pypsa_upgrade.physics.study import Situation
 from pypsa_upgrade.problem.case import Case
 from pypsa_upgrade.problem.outputs import Range
@@ -25,6 +25,7 @@ class Setting(NamedTuple):
 
     outputs: Floats  # only during an outage
     magnitude: Floats  # of each node's voltage
+    ratios: Complexes  # of the grid's regulators
 
 
 Solved = dict[tuple[Situation, int], Setting]  # by case
@@ -115,10 +116,7 @@ class Redispatch:
     def constant(self, snapshots: Ints) -> Floats:
         """The MW that no output stands for, [snapshot, node]."""
         outputs, grid = self.outputs, self.grid
-        total = outputs.at_nodes(grid, (outputs.idle * ~self.struck[outputs.owner])[None])
-        total = total.repeat(len(snapshots), axis=0)
-        np.add.at(total.T, grid.node_of[: outputs.buses], outputs.rest[snapshots].T)
-        return total
+        return sum_at(outputs.rest[snapshots], grid.node_of[: outputs.buses], grid.n_nodes)
 
     def supply_range(self, rows: Ints, intact: Range) -> Range:
         """Both are by [node, (P, Q), snapshot]."""

@@ -11,6 +11,7 @@ from pypsa_upgrade.physics.grid import TODAY
 from pypsa_upgrade.physics.study import INTACT, Situation
 from pypsa_upgrade.problem.nodes import Nodes
 from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.problem.ratios import ratio_ranges
 from pypsa_upgrade.problem.redispatch import Setting
 from pypsa_upgrade.solvers.program import Program
 from pypsa_upgrade.solvers.terms import Terms
@@ -30,6 +31,8 @@ class State(NamedTuple):
 
     voltage: Ints  # [node, (real, imaginary)]
     flow: Ints  # [branch, end, (P, Q)], in MW and Mvar drawn from the end's bus
+    ratios: Ints  # [regulator, (real, imaginary)]
+    inner: Ints  # likewise, the voltage behind each
     nodes: Nodes  # which know the columns of its supply
 
     @property
@@ -37,7 +40,8 @@ class State(NamedTuple):
         return Terms.of(self.voltage, times=self.voltage)
 
     def setting(self, row: int, solution: Floats) -> Setting:
-        return self.nodes.setting(row, solution, np.sqrt(self.square.at(solution)))
+        ratios = solution[self.ratios] @ np.array([1, 1j])
+        return self.nodes.setting(row, solution, np.sqrt(self.square.at(solution)), ratios)
 
 
 class Network:
@@ -85,8 +89,15 @@ class Snapshot:
 
     def __init__(self, net: Network, row: int, state: State) -> None:
         self.net, self.row, self.rows, self.state = net, row, np.array([row]), state
-        self.v = state.voltage[net.ends]
+        self.at_buses, self.v = state.voltage[net.ends], state.voltage[net.ends]
+        self.ratio = np.full_like(self.v, -1)
+        for own, inner, ratio in zip(net.grid.regulators, state.inner, state.ratios, strict=True):
+            self.v[net.branch == own.branch, own.end] = inner
+            self.ratio[net.branch == own.branch, own.end] = ratio
+        self.regulated = self.ratio.max(axis=(1, 2), initial=-1) >= 0
         self.v_min, self.v_max = (side[net.ends, 0] for side in net.nodes.voltage_range(self.rows))
+        least_ratio, most_ratio = np.moveaxis(ratio_ranges(net.grid), -1, 0)
+        self.v_min, self.v_max = self.v_min / most_ratio, self.v_max / least_ratio
         self.allowed = net.nodes.allowed_flow(self.rows, np.arange(len(net.branch)))[..., 0]
         self.s_max = net.nodes.largest_power(row) * net.closed[:, None]
         self.driven = np.einsum("vij,vj->vi", abs(net.admittance), self.v_max)  # most current
@@ -99,7 +110,7 @@ class Snapshot:
         labels = [f"{element}, {self.net.snapshots[self.row]}" for element in names]
         self.net.program.add(name + self.net.suffix, terms, low, high, labels)
 
-    def add_switched(self, name: str, at: Ints, terms: Terms, high: float, big_m: Floats) -> None:
+    def add_switched(self, name: str, at: Ints, terms: Terms, high: Side, big_m: Floats) -> None:
         """terms <= high + M (1 - x), for the variants `at`."""
         net, upper = self.net, high + big_m * (1 - self.net.today[at])
         self.add(name, net.names[at], terms + net.built[at] * big_m, -np.inf, upper)

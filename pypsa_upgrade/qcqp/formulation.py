@@ -9,6 +9,7 @@ from pypsa_upgrade.clock import Clock
 from pypsa_upgrade.physics.study import INTACT, Cases, Situation
 from pypsa_upgrade.problem.nodes import Case
 from pypsa_upgrade.problem.problem import Problem
+from pypsa_upgrade.problem.ratios import define_inner, define_ratio, ratio_ranges
 from pypsa_upgrade.qcqp import big_m
 from pypsa_upgrade.qcqp.case import Network, Side, Snapshot, State, Variables
 from pypsa_upgrade.solvers.program import Program
@@ -23,7 +24,10 @@ def define_cases(
     """The whole model, for these snapshots of one network. The binaries `a` are the problem's."""
     z = variable_voltage(net, rows)
     y = variable_flow(net, rows)
-    states = {row: State(z[at], y[at], net.nodes) for at, row in enumerate(rows.tolist())}
+    states = {
+        row: State(z[at], y[at], *variable_ratio(net, row, z[at], intact), net.nodes)
+        for at, row in enumerate(rows.tolist())
+    }
     for row, state in states.items():
         clock.require_time()
         case = Snapshot(net, row, state)
@@ -92,6 +96,36 @@ def variable_flow(net: Network, rows: Ints) -> Ints:
     return y
 
 
+def variable_ratio(net: Network, row: int, z: Ints, intact: dict[int, State]) -> tuple[Ints, Ints]:
+    """tau of each regulator, within its positions, and the voltage v / tau behind it."""
+    found = np.zeros((2, len(net.grid.regulators), 2), int)
+    for number, own in enumerate(net.grid.regulators):
+        label = f"{net.grid.branches[own.branch]} end {own.end}, {net.snapshots[row]}"
+
+        def columns(name: str, low: Floats, high: Floats, whole: bool, label: str = label) -> Ints:
+            own, names = np.array([row]), list(range(len(low)))
+            return net.add_columns(
+                f"Regulator-{name}-{label}", own, names, low[None], high[None], whole
+            )[0]
+
+        def rows(name: str, terms: Terms, low: Side, high: Side, label: str = label) -> None:
+            net.program.add(f"Regulator-{name}{net.suffix}", terms, low, high, [label] * terms.size)
+
+        node = net.grid.ends[own.branch, own.end]
+        variants = np.flatnonzero(net.branch == own.branch)
+        shares = {at: (net.built[np.array([at])], net.today[at]) for at in variants.tolist()}
+        keeps = net.nodes.keeps_dispatch
+        found[0, number] = (
+            intact[row].ratios[number] if keeps else define_ratio(own, shares, columns, rows)
+        )
+        most = (
+            net.nodes.band(np.array([row]))[1][node, 0]
+            / ratio_ranges(net.grid)[own.branch, own.end, 0]
+        )
+        found[1, number] = define_inner(found[0, number], z[node], most, columns, rows)
+    return found[0], found[1]
+
+
 def constraint_voltage(case: Snapshot) -> None:
     """v_min^2 <= |v|^2 <= v_max^2, or equal to the set point's square."""
     at = np.flatnonzero(case.net.nodes.reachable)
@@ -143,9 +177,17 @@ def constraint_current(case: Snapshot) -> None:
     net = case.net
     limited = net.closed & ~net.grid.apparent[net.branch] & ~_is_plain(case)
     for end in ENDS:
-        at = np.flatnonzero(limited & (case.allowed[:, end] < case.driven[:, end]))
+        at = np.flatnonzero(
+            limited & ((case.allowed[:, end] < case.driven[:, end]) | case.regulated)
+        )
+        at = at[np.isfinite(case.allowed[at, end])]
         share = _squared(case.v[at], net.admittance[at, end] / case.allowed[at, end, None])
-        case.add_switched(f"Branch-current{end}", at, share, 1, big_m.current(case, end)[at])
+        # Behind a regulator, the current is |tau| times that at the bus.
+        ratio = case.ratio[at, end]
+        share -= Terms.of(ratio, times=ratio)
+        loosest = (case.driven[at, end] / case.allowed[at, end]) ** 2
+        m = np.where(case.regulated[at], loosest, big_m.current(case, end)[at])
+        case.add_switched(f"Branch-current{end}", at, share, 1.0 * (ratio[:, 0] < 0), m)
 
 
 def constraint_apparent_power(case: Snapshot) -> None:
@@ -164,7 +206,7 @@ def constraint_angle(case: Snapshot) -> None:
     """Im(v conj(v') exp(-j angle_max,i)) <= M (1 - x_i), and the mirror image for angle_min,i."""
     variants = case.net.grid.variants
     at = np.flatnonzero(case.net.closed & np.isfinite(variants.angle[:, 0]))
-    across = cross_product(case.v[at, 0], case.v[at, 1])
+    across = cross_product(case.at_buses[at, 0], case.at_buses[at, 1])
     for side, (name, sign) in enumerate((("lower", -1), ("upper", 1))):
         turned = across * np.exp(-1j * (variants.shift[at] + variants.angle[at, side]))
         case.add_switched(f"Branch-angle_{name}", at, turned.imag * sign, 0, big_m.angle(case)[at])
@@ -200,7 +242,7 @@ def _is_plain(case: Snapshot) -> Bools:
     net, y = case.net, case.net.admittance
     series = (y == y[:, :1, :1] * np.array([[1, -1], [-1, 1]])).all(axis=(1, 2))
     limited = net.closed & ~net.grid.apparent[net.branch] & np.isfinite(case.allowed.min(axis=1))
-    return ~np.isin(net.branch, net.branch[~(series & limited)])
+    return ~np.isin(net.branch, net.branch[~(series & limited) | case.regulated])
 
 
 def _squared(v: Ints, y: Complexes) -> Terms:

@@ -47,6 +47,7 @@ class Toolbox(ABC):
     flag_type: ClassVar[str] = "bool"
     upgradable: ClassVar[tuple[str, ...]]  # the components that may have candidates
     branches: ClassVar[tuple[str, ...]]  # those of them that join buses through an impedance
+    creatable: ClassVar[tuple[str, ...]]  # those that a candidate may add
     devices: ClassVar[tuple[str, ...]]  # those that draw or supply power at one bus
     typed: ClassVar[tuple[str, ...]]  # those with standard types
     can_fail: ClassVar[tuple[str, ...]]  # the rated branches
@@ -360,7 +361,7 @@ class Toolbox(ABC):
     def is_new(self, candidates: pd.DataFrame) -> pd.Series:
         """Whether each option is for a branch that the network does not have."""
         new = pd.Series(False, candidates.index)
-        for component in set(self.branches) & set(candidates.component):
+        for component in set(self.creatable) & set(candidates.component):
             known = candidates["name"].isin(self.table(component).index)
             new |= (candidates.component == component) & ~known
         return new

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_upgrade.errors import refuse
 from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
 from pypsa_upgrade.toolboxes.base import Toolbox
-from pypsa_upgrade.toolboxes.devices import with_devices
+from pypsa_upgrade.toolboxes.devices import SUBJECT, with_devices
 from pypsa_upgrade.toolboxes.new_buses import named_in
 
 Reading = tuple[list[Grid], pd.Index]
@@ -31,6 +32,9 @@ def read_all(
         grids, labels = read(view, options)
         return [with_loads(view.network, g, labels) for g in grids] if with_loads else grids
 
+    links = [] if free else candidates.index[candidates.component == toolbox.link].tolist()
+    cause = f"what a {toolbox.link} carries is the dispatch's to say, so it needs dispatch='free'"
+    refuse(SUBJECT, (f"row {label!r}: {cause}" for label in links))
     view, options = toolbox.with_new_branches(candidates)
     view, moved = view.released(options) if free else (view, np.zeros(len(options), bool))
     grids, labels = read(view, options)
@@ -38,6 +42,9 @@ def read_all(
     if free:
         grids = [replace(grid, power_without_units=grid.power) for grid in grids]
     names = renamed(options, candidates) | new_bus_names(toolbox, view, candidates)
+    unlabelled = (names[Element(*r.element)] for r in grids[0].regulators if r.element in names)
+    cause = "has no label for its tap positions yet; add it to the network, out of service"
+    refuse(SUBJECT, (f"the new {element} {cause}" for element in unlabelled))
     return [_keeping_supply(_named(grid, names), toolbox.bus) for grid in grids], labels
 
 

@@ -23,6 +23,7 @@ KINDS = {
     **dict.fromkeys(["shunt", "ShuntImpedance"], "Compensation"),
     **dict.fromkeys(["sgen", "gen", "Generator"], "Generation"),
     **dict.fromkeys(["storage", "StorageUnit"], "Storage"),
+    **dict.fromkeys(["dcline", "Link"], "Link"),
     **{"switch": SWITCHING, "controller": "Control", "ext_grid": "Upper grid"},
 }
 EVERY_SCENARIO = "every scenario"

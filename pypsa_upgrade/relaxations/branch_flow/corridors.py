@@ -65,10 +65,12 @@ class Corridors:
             choices[self.grid.variants.branch[variant]].append(variant)
         self.branches: list[list[int]] = []
         latest: dict[Hashable, list[int]] = {}
+        regulated = {own.branch for own in self.grid.regulators}  # each is a corridor alone
         for branch, (parent, child) in zip(
             branches.tolist(), oriented[branches].tolist(), strict=True
         ):
-            group = latest.get(key := (parent, child, self.tap_layouts.lockstep(branch)))
+            alike = branch if branch in regulated else self.tap_layouts.lockstep(branch)
+            group = latest.get(key := (parent, child, alike))
             if group and np.prod([len(choices[b]) for b in [*group, branch]]) <= MOST_LAYOUTS:
                 group.append(branch)
             else:
@@ -131,9 +133,23 @@ class Corridors:
                 changer = self.tap_layouts.changer(self.variant[member])
                 admittance[member] = changer.retapped(admittance[member], np.array([tap.middle]))[0]
             self.ratio_range[at, tap.changer.end ^ flipped[first[at]]] = tap.ratio_range
+        self._set_regulators(flipped)
         self.loose = (
             np.bincount(self.corridor, (self.ratio_range != 1).any(axis=(1, 2)), len(self.ends)) > 0
         )
+
+    def _set_regulators(self, flipped: Bools) -> None:
+        """Their ratios join `ratio_range`, and their angles from parent to child `shift_range`."""
+        self.shift_range = np.zeros((len(self.corridor), 2))
+        self.regulated = np.zeros(len(self.ends), bool)
+        branch = self.grid.variants.branch[self.variant]
+        for own in self.grid.regulators:
+            for member in np.flatnonzero((branch == own.branch) & self.closed):
+                at, end = self.layout[member], own.end ^ flipped[member]
+                magnitude, angle = own.box(self.variant[member])
+                self.ratio_range[at, end] = magnitude**2
+                self.shift_range[at] += -angle[::-1] if end else angle
+                self.regulated[self.corridor[at]] = True
 
     def behind(self, counted: Bools) -> Ints:
         """In a tree, how many of these nodes each corridor feeds."""

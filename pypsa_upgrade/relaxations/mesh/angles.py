@@ -36,7 +36,12 @@ def define_cycle_angles(hull: Hull) -> None:
     offset = np.angle(np.exp(1j * (shift - base[corridors.corridor]))) * hull.closed
     at_slack = np.angle(hull.nodes.grid.v_set[hull.boxes.rows[hull.at]]) * hull.nodes.slack
     gap = np.angle(np.exp(1j * (hull.cycles @ (at_slack[corridors.ends] @ [1, -1] - base))))
-    widest = abs(hull.cycles) @ (steepest + _extreme(hull, abs(offset), np.maximum, 0)) + abs(gap)
+    least, most = (
+        _extreme(hull, side, pick, 0.0)
+        for side, pick in zip(corridors.shift_range.T, (np.minimum, np.maximum), strict=True)
+    )
+    largest = steepest + _extreme(hull, abs(offset), np.maximum, 0) + np.maximum(-least, most)
+    widest = abs(hull.cycles) @ largest + abs(gap)
     # A cycle that could wind a whole turn says nothing linear.
     used = np.flatnonzero((abs(hull.cycles) @ ~ranges.known == 0) & (widest < 2 * np.pi))
     cycles = hull.cycles[used].tocoo()
@@ -45,6 +50,8 @@ def define_cycle_angles(hull: Hull) -> None:
     furthest = np.sqrt(np.maximum(1 / slope - 1, 0))
     error = abs(cycles) @ abs(np.arctan(furthest) - slope * furthest) + WIDENING / 10
     angle = tangent * slope + hull.per_corridor(hull.on * offset)
+    at = np.flatnonzero(corridors.regulated)
+    angle += Terms.of(hull.program.add_columns(least[at], most[at])).into(at, angle.size)
     around = (angle[cycles.col] * cycles.data).into(cycles.row, len(used))
     opened = hull.per_corridor(hull.on * corridors.open)[cycles.col].into(cycles.row, len(used))
     hull.program.add_scaled("Cycle-angle", around - opened * widest[used], upper=gap[used] + error)
@@ -63,19 +70,20 @@ def _ranges(hull: Hull, turned: Complexes) -> Ranges:
     )
     parent, count = corridors.ends[corridors.corridor, 0], len(corridors.ends)
     ratio, impedance = np.abs(corridors.parent_voltage).T
+    w_low, w_high = (
+        w[parent] / corridors.ratio_range[:, 0, at] for w, at in ((hull.w_low, 1), (hull.w_high, 0))
+    )
     with np.errstate(all="ignore"):
         # The drop across the impedance is the third side of a triangle with both voltages.
-        sine = impedance * np.sqrt(
-            high[:, L] / np.maximum(ratio**2 * low[:, W], hull.w_low[parent])
-        )
-        c_low = np.fmax(c_low, np.sqrt(hull.w_low[parent] * low[:, W] * (1 - sine**2)))
-        c_high = np.minimum(c_high, np.sqrt(hull.w_high[parent] * high[:, W]))
+        sine = impedance * np.sqrt(high[:, L] / np.maximum(ratio**2 * low[:, W], w_low))
+        c_low = np.fmax(c_low, np.sqrt(w_low * low[:, W] * (1 - sine**2)))
+        c_high = np.minimum(c_high, np.sqrt(w_high * high[:, W]))
         widest = np.tan(np.arcsin(sine))
         t_low = np.fmax(np.minimum(s_low / c_low, s_low / c_high), -widest)
         t_high = np.fmin(np.maximum(s_high / c_low, s_high / c_high), widest)
     known = np.bincount(corridors.corridor, hull.closed & ~(c_low > 0), count) == 0
     known &= np.bincount(corridors.corridor, hull.closed, count) > 0
-    known &= ~corridors.loose
+    known &= ~corridors.loose | corridors.regulated
 
     def merged(least: Floats, most: Floats) -> tuple[Floats, Floats]:
         least = _extreme(hull, least, np.minimum, np.inf)

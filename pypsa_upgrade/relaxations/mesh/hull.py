@@ -35,7 +35,8 @@ class Hull:
         """Given `one`, a column fixed at 1, quiet corridors get a single state."""
         self.program, self.boxes, self.at, self.cycles = program, boxes, at, cycles
         self.corridors, self.nodes = boxes.corridors, boxes.nodes
-        self.layout_columns = columns
+        self.layout_columns, self.intact = columns, intact
+        self.ratios = np.zeros((0, 2), int)  # of the regulators, once it has the exact equations
         self.columns, self.alive = columns.copy(), boxes.alive.copy()
         self._widen_boxes()
         self.deviation = np.full((len(self.corridors.ends), 3), -1)  # of (w, P, Q) at the parent
@@ -97,7 +98,7 @@ class Hull:
             known & (np.bincount(of, busy, count) == 0) & (np.bincount(of, self.alive, count) > 1)
         )
         quiet[self.cycles.indices] = quiet[of[list(corridors.tappings)]] = False
-        at = np.flatnonzero(quiet)
+        at = np.flatnonzero(quiet := quiet & ~corridors.regulated)
         kept = np.minimum.reduceat(
             np.where(self.alive, np.arange(len(of)), len(of)), corridors.first[:-1]
         )
@@ -211,7 +212,9 @@ class Hull:
             self._add_limit(
                 "Corridor-current", corridors.current[members, end], layouts, bound[:, end]
             )
-        members, layouts = self.members(np.isfinite(grid.variants.angle[corridors.variant, 0]))
+        shifted = corridors.shift_range[corridors.layout].any(axis=1)  # the limit is on the buses
+        limited = np.isfinite(grid.variants.angle[corridors.variant, 0])
+        members, layouts = self.members(limited & ~shifted)
         for forms in corridors.angle_forms(members, self.nodes.margin).transpose(1, 0, 2):
             self._add_limit("Corridor-angle_limit", forms, layouts, np.zeros(len(forms)))
 

@@ -163,14 +163,16 @@ class Correction:
     def _bounds(self, situation: Situation, row: int) -> tuple[Floats, Floats]:
         """The outputs of one unit share its reach."""
         outputs, at = self.outputs, self.study.grids[situation.grid].snapshots[row]
-        count = np.bincount(outputs.state, ~outputs.is_reactive)[outputs.state].clip(min=1)
+        count = np.bincount(outputs.state, ~outputs.is_reactive & (outputs.reach[at] > 0))[
+            outputs.state
+        ].clip(min=1)
         values, reach = self.operation.values[at], outputs.reach[at] / count
         low, high = (side[row] for side in self.operation.bounds(situation))
         return np.clip(values - reach, low, high), np.clip(values + reach, low, high)
 
     def _step(self, situation: Situation, flow: _Flow, size: float) -> Setting | None:
         """The least moves with which the linearised limits hold; None if they come no nearer."""
-        circuit, row, (values, magnitude) = flow.circuit, flow.row, flow.setting
+        circuit, row, (values, magnitude, _) = flow.circuit, flow.row, flow.setting
         outputs, nodes, grid = self.outputs, self.operation.nodes(situation), circuit.grid
         wanted, excess, factor, inside = _near_limits(flow.readings, size)
         try:
@@ -225,7 +227,7 @@ class Correction:
             values[units] + move[: len(units)] * self.base, low[units], high[units]
         )
         magnitude[setters] += move[len(units) :]
-        return Setting(values, magnitude)
+        return flow.setting._replace(outputs=values, magnitude=magnitude)
 
     def _made_up_for(self, situation: Situation, flow: _Flow) -> Setting:
         """Where the slack alone cannot bring the power that is lost: all units share it."""
@@ -255,7 +257,8 @@ class Correction:
         bounds = self._bounds(situation, flow.row)
         change = np.append(added.real * circuit.slack, added.imag * ~circuit.free_magnitude)
         magnitude = np.where(circuit.supplied, abs(flow.voltage), flow.setting.magnitude)
-        return Setting(shared_out(change, group, weight, values, bounds), magnitude)
+        values = shared_out(change, group, weight, values, bounds)
+        return flow.setting._replace(outputs=values, magnitude=magnitude)
 
 
 def _near_limits(

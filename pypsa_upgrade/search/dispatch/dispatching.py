@@ -8,6 +8,7 @@ from pypsa_upgrade.physics.study import Breach, Cases
 from pypsa_upgrade.polar.batches import Batches
 from pypsa_upgrade.polar.held_controls import HeldControls
 from pypsa_upgrade.polar.model import Polar, Prices, Voltages
+from pypsa_upgrade.polar.regulators import Tap
 from pypsa_upgrade.problem.problem import Problem
 from pypsa_upgrade.problem.redispatch import Solved
 from pypsa_upgrade.search.checking.feasibility import NEW_CASES, FeasibilityCheck, count_cases
@@ -19,6 +20,7 @@ from pypsa_upgrade.solvers.interior import Care, Point
 EXACT = Care(1e-8)  # so that the power flow finds its dispatch within the limits
 NO_GAIN = 1e-7  # of the objective; the local solver is no more exact
 ROUNDS, AGREED = 8, 2e-7  # of solving and running the controllers; p.u. between the two
+FEW_TAPS = 8  # so many are each tried in both of the nearest positions
 WHOLE = 1e-4  # a unit's commitment this near to 0 or 1 counts as that
 
 
@@ -35,6 +37,8 @@ class Dispatching:
     ) -> None:
         self.problem, self.only, self.clock = problem, built, clock
         self.solution, self.voltages = solution[: problem.program.width].copy(), dict(voltages)
+        self.ratios: Voltages = {}  # of the regulators by case, where another solver proposes them
+        self.care = EXACT
         self.solved: Solved = {}
         self.prices: Prices = {}
         self.held: HeldControls | None = None
@@ -93,9 +97,10 @@ class Dispatching:
                 elastic,
                 self.held,
             )
-            if (
-                point := _with_whole_units(model, model.start(self.solution, self.voltages))
-            ) is None:
+            start = model.start(self.solution, self.voltages, self.ratios)
+            if (point := _with_whole_units(model, start, self.care)) and model.taps:
+                point = _with_whole_taps(model, point, start if self.ratios else None)
+            if point is None:
                 self.failed = snapshots
                 return False
             self.solution = point.values[: len(self.solution)]
@@ -119,7 +124,7 @@ def judged(
     return check, unmet or check.breaches(operation.built)
 
 
-def _with_whole_units(model: Polar, start: Point) -> Point | None:
+def _with_whole_units(model: Polar, start: Point, care: Care) -> Point | None:
     """Other integers, such as a unit's status: those of the start, or else rounded up in turn."""
     program, own = model.program, model.problem.program.width
     columns = np.flatnonzero(program.integer & (program.lower < program.upper))
@@ -127,8 +132,8 @@ def _with_whole_units(model: Polar, start: Point) -> Point | None:
     given = columns[columns < own]
     fixed = dict(zip(given.tolist(), start.values[given].round(), strict=True))
     whole = (abs(start.values[given] - start.values[given].round()) < WHOLE).all()
-    if not (len(given) and whole and (point := model.solve(start, fixed, EXACT))):
-        point, fixed = model.solve(start, {}, EXACT), {}
+    if not (len(given) and whole and (point := model.solve(start, fixed, care))):
+        point, fixed = model.solve(start, {}, care), {}
     while point is not None and len(left := np.setdiff1d(columns, list(fixed))):
         values = point.values[left]
         fraction = np.where(abs(values - values.round()) < WHOLE, 0, values % 1)
@@ -136,7 +141,33 @@ def _with_whole_units(model: Polar, start: Point) -> Point | None:
         tries = [(order[: len(order) // 4 + 1], up), (order[:1], up), (order[:1], up - 1)]
         for at, target in tries if len(order) else [(np.arange(len(left)), up)]:
             trial = fixed | dict(zip(left[at].tolist(), target[at], strict=True))
-            if (found := model.solve(point, trial, EXACT)) is not None:
+            if (found := model.solve(point, trial, care)) is not None:
                 break
         point, fixed = found, trial
     return point
+
+
+def _with_whole_taps(model: Polar, point: Point, proposed: Point | None) -> Point | None:
+    """Those nearest to a position go there first, and the rest then make up for that."""
+    columns = np.flatnonzero(model.program.integer & (model.program.lower < model.program.upper))
+    fixed = dict(zip(columns.tolist(), point.values[columns].round(), strict=True))
+
+    def nearest(taps: list[Tap], to: Point, rank: int = 0) -> dict[int, float]:
+        positions = (tap.at(np.argsort(tap.distances(to.values))[rank]) for tap in taps)
+        return fixed | {column: value for own in positions for column, value in own.items()}
+
+    def value(found: Point | None) -> float:
+        return model.program.value(found.values) if found else np.inf
+
+    other = proposed and model.solve(point, nearest(model.taps, proposed), EXACT)
+    left, count = list(model.taps), 1 if len(model.taps) <= FEW_TAPS else len(model.taps) // 3 + 1
+    while left:
+        left.sort(key=lambda tap: tap.distances(point.values).min())
+        trials = [nearest(left[:count], point, rank) for rank in range(1 + (count == 1))]
+        solved = [(model.solve(point, trial, EXACT), trial) for trial in trials]
+        found, trial = min(solved, key=lambda pair: value(pair[0]))
+        if found:
+            point, fixed, left = found, trial, left[count:]
+        elif (count := count // 2) == 0:
+            return other
+    return min(point, other, key=value)

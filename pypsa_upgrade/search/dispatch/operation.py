@@ -47,8 +47,8 @@ class Operation:
         """With these actions, or else with those that are kept."""
         nodes, intact = self.nodes(situation), situation._replace(outage=INTACT)
         rows = range(len(nodes.grid.snapshots))
-        magnitude = np.array([self.solved[intact, row].magnitude for row in rows])
-        found = Setting(self.values[nodes.grid.snapshots], magnitude)
+        _, magnitude, ratios = zip(*(self.solved[intact, row] for row in rows), strict=True)
+        found = Setting(self.values[nodes.grid.snapshots], np.array(magnitude), np.array(ratios))
         for row, action in (
             self.actions.get(situation, {}) if actions is None else actions
         ).items():
@@ -75,14 +75,13 @@ class Operation:
 
     def grid(self, situation: Situation, actions: Mapping[int, Setting] | None = None) -> Grid:
         nodes, outputs = self.nodes(situation), self.outputs
-        grid, (values, solved) = nodes.grid, self.set_points(situation, actions)
+        grid, (values, solved, ratios) = nodes.grid, self.set_points(situation, actions)
         at, (low, high) = grid.snapshots, self.bounds(situation)
         p, q = self.problem.at_nodes(grid, np.arange(len(at)), self.solution).transpose(1, 0, 2)
         supply = p + 1j * q
         if nodes.redispatch:
             moves = (values - self.values[at])[:, outputs.owner] * outputs.share[at]
-            idle = outputs.idle * nodes.redispatch.struck[outputs.owner]
-            supply += outputs.at_nodes(grid, moves - idle)
+            supply += outputs.at_nodes(grid, moves)
         # An option brings its own set point, and today's must stay for the plans without it.
         kept = nodes.pinned | nodes.retuned | ~(solved > 0)
         magnitude = np.where(kept, abs(grid.v_set), solved)
@@ -99,6 +98,7 @@ class Operation:
             holds_voltage=grid.holds_voltage
             | (outputs.at_nodes(grid, 1.0 * regulating[None])[0] > 0),
             reactive_range=(np.where(endless, -np.inf, least), np.where(endless, np.inf, most)),
+            ratios=ratios if grid.regulators else None,
             slack_units=self._slack_units(nodes, values, (low, high)),
             slack_is_limited=nodes.in_outage and self.problem.study.corrective,
         )
@@ -123,6 +123,11 @@ class Operation:
 
 def by_powers(problem: Problem, built: Bools, solution: Floats, rough: Solved) -> Operation:
     """A global solver's powers are more exact than its voltages, so these are solved for anew."""
+    for (situation, row), own in rough.items():
+        grid = problem.study.grids[situation.grid]
+        pairs = zip(grid.regulators, own.ratios, strict=True)
+        ratios = [each.nearest(grid.chosen(built)[each.branch], ratio) for each, ratio in pairs]
+        rough[situation, row] = own._replace(ratios=np.array(ratios, complex))
     operation = Operation(problem, built, solution, rough)
     for position, grid in enumerate(operation.study().grids):
         situation, rows = Situation(position, INTACT), np.arange(len(grid.snapshots))

@@ -53,6 +53,12 @@ class Subproblem:
         )
         if point is not None and self.problem.dispatch and progress.improves(point):
             dispatching = Dispatching(self.problem, self.built, point, {}, progress.clock)
+            dispatching.ratios = {
+                (situation, row): point[hull.ratios] @ [1, 1j]
+                for situation, part in model.parts.items()
+                for row, hull in part.hulls.items()
+                if len(hull.ratios)
+            }
             breaches = dispatching.offer(progress, self.cases) or []
         if lost := [breach for breach in breaches if breach.kind == SUPPLY]:
             self.bound, self.finished = np.inf, True

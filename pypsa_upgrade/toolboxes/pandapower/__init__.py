@@ -55,6 +55,7 @@ class Pandapower(Toolbox):
     flag_type = "boolean"  # pandapower refuses to add rows that leave a plain bool blank
     upgradable = tuple(options.BUSES)
     branches, devices, typed = tuple(electrical.BRANCHES), options.DEVICES, options.TYPED
+    creatable = branches
     can_fail = ("line", "trafo", "trafo3w")
     units, link = ("gen", "sgen", "storage", "ext_grid", "shunt", "dcline"), "dcline"
     lines_stay_charged = True

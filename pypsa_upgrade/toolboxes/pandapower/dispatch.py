@@ -150,7 +150,8 @@ class PandapowerDispatch(Dispatch):
         states, table = self.states[element], self.net[element]
         at = table.index.get_indexer(states.labels)
         yield (self._connected_at(table.bus.iloc[at]) >= 0).any(axis=0), STRANDED
-        p, q = (np.isinf(self._limits(element, power))[:, :, at] for power in UNITS)
+        used = table.in_service.to_numpy(bool)[at]
+        p, q = (np.isinf(self._limits(element, power))[:, :, at] & used for power in UNITS)
         yield p.any(axis=(0, 1)), "an option of a dispatched unit needs min_p_mw and max_p_mw"
         poly, pwl = (own[own.et == element] for own in (self.net.poly_cost, self.net.pwl_cost))
         priced = poly.element[poly.filter(regex="^cq").fillna(0).any(axis=1)]
@@ -168,7 +169,8 @@ class PandapowerDispatch(Dispatch):
         if not used.any():
             return
         if element in CONTROLS_VOLTAGE:
-            self.moves_voltage[self.net.bus.index.get_indexer(table.bus[used & moves])] = True
+            moves = moves & used & ~self._is_idle_today(element, table.index)
+            self.moves_voltage[self.net.bus.index.get_indexer(table.bus[moves])] = True
         for power in UNITS:
             low, high = (side[:, used] for side in self._limits(element, power))
             variable = self._variable(f"{element}-{power}", table.bus[used], low, high)
@@ -178,20 +180,30 @@ class PandapowerDispatch(Dispatch):
                 self._price_curtailment(element, table[used], high)
                 self._cap_curtailment(element, table[used], high)
 
-    def _port(self, bus: pd.Series, share: ArrayLike, idle: ArrayLike = 0.0) -> Port:
-        return Port(self.net.bus.index.get_indexer(bus), share, idle)
+    def _port(self, bus: pd.Series, share: ArrayLike) -> Port:
+        return Port(self.net.bus.index.get_indexer(bus), share)
 
     def _note_output(self, variable: Any, ports: list[Port]) -> None:
         element, power = variable.name.split("-")
         names, labels = variable.indexes[element], variable.labels.transpose("snapshot", ...)
         own = Variable(element, names, labels.to_numpy(), ports)
         if power == "p":
-            self._outputs.append(
-                own._replace(reach=reach_of(element, self.net[element].loc[names]))
-            )
+            own = own._replace(reach=reach_of(element, self.net[element].loc[names]))
+        elif power == "loss":
+            own = own._replace(reach=0.0)
         else:
             ports = [port._replace(share=1j * np.asarray(port.share)) for port in ports]
-            self._outputs.append(own._replace(ports=ports, is_reactive=True))
+            chosen = self._chosen(element, names, np.full(labels.shape, -1))
+            regulates = np.where(self._is_idle_today(element, names), chosen, -1)
+            own = own._replace(ports=ports, is_reactive=True, regulates=regulates)
+        self._outputs.append(own)
+
+    def _is_idle_today(self, element: str, names: pd.Index) -> Bools:
+        """The states that hold a voltage only once an option has put their unit in service."""
+        if element not in (*CONTROLS_VOLTAGE, "dcline") or not (states := self.states.get(element)):
+            return np.zeros(len(names), bool)
+        idle = ~self.net[element].in_service[states.unit].to_numpy(bool)
+        return names.isin(states.labels[idle])
 
     def _price_curtailment(self, element: str, table: pd.DataFrame, high: Floats) -> None:
         if "curtailment_cost" not in table:
@@ -247,6 +259,13 @@ class PandapowerDispatch(Dispatch):
 
     def _define_dc_lines(self) -> None:
         table = self._dc_lines
+        if states := self.states.get("dcline"):
+            rows = self.net.dcline.loc[states.labels]
+            ends = [self._connected_at(rows[f"{end}_bus"]) >= 0 for end in ("from", "to")]
+            unlimited = ~np.isfinite(rows.filter(regex="^m(in|ax)_q_").astype(float)).all(axis=1)
+            cause = "an option of a dcline needs the reactive limits of both ends"
+            faults = (np.any(ends, axis=(0, 1)), STRANDED), (unlimited & rows.in_service, cause)
+            self.units.refuse("dcline", faults)
         if table.empty:
             return
         forward = (table.p_mw > 0).to_numpy()  # as runpp decides which end sends
@@ -256,23 +275,21 @@ class PandapowerDispatch(Dispatch):
         )
         # The smallest flow keeps its sign, and with it the end that bears the losses.
         sent = self._variable("dcline-p", sender, np.minimum(forward * 1e-9, most), most)
-        kept, lost = (
-            xr.DataArray(values.to_numpy(float), [sent.indexes["dcline"]])
-            for values in (1 - table.loss_percent / 100, table.loss_mw)
-        )
-        receiving = self._port(receiver, kept.to_numpy(), -lost.to_numpy())
-        self._note_output(sent, [self._port(sender, -1.0), receiving])
-        lost = self._if_connected(
-            lost.expand_dims(snapshot=self.snapshots), self._connected_at(receiver)
-        )
-        self._supplies["p"] += [(-1 * sent, sender), (kept * sent - lost, receiver)]
+        kept = xr.DataArray(1 - table.loss_percent.to_numpy(float) / 100, [sent.indexes["dcline"]])
+        self._note_output(sent, [self._port(sender, -1.0), self._port(receiver, kept.to_numpy())])
+        self._supplies["p"] += [(-1 * sent, sender), (kept * sent, receiver)]
+        if (idle := table.loss_mw.to_numpy(float)).any():
+            lost = self._variable("dcline-loss", receiver, idle, idle)
+            self._note_output(lost, [self._port(receiver, -1.0)])
+            self._supplies["p"].append((-1 * lost, receiver))
         for end in ("from", "to"):
             low = table[f"min_q_{end}_mvar"].fillna(-np.inf).to_numpy(float)
             high = table[f"max_q_{end}_mvar"].fillna(np.inf).to_numpy(float)
             q = self._variable(f"dcline-q_{end}", table[f"{end}_bus"], low, high)
             self._supplies["q"].append((1 * q, table[f"{end}_bus"]))
             self._note_output(q, [self._port(table[f"{end}_bus"], 1.0)])
-            self.moves_voltage[self.net.bus.index.get_indexer(table[f"{end}_bus"])] = True
+            held = table[f"{end}_bus"][~self._is_idle_today("dcline", table.index)]
+            self.moves_voltage[self.net.bus.index.get_indexer(held)] = True
 
     def _define_bus_supply(self, power: str) -> np.ndarray:
         supplies = self._supplies[power]
@@ -420,8 +437,14 @@ class PandapowerDispatch(Dispatch):
         if self.lost_load:
             self._with_lost_load(found, self.lost_load.served(solution, labels))
         if "dcline-p" in self.model.variables:
-            sent = solved("dcline-p").clip(lower=1e-12)
-            found["dcline", "p_mw"] = sent * np.where(net.dcline.p_mw[sent.columns] > 0, 1, -1)
+            sent = values_of(self.model["dcline-p"].labels, solution).clip(lower=1e-12)
+            sent = sent * np.where(net.dcline.p_mw[sent.columns] > 0, 1, -1)
+            if states := self.states.get(
+                "dcline"
+            ):  # the least flow of another may go the other way
+                sent = sent * (np.append(solution, 1.0)[states.chosen(sent.columns)] > 0.5)
+            sent = self._by_unit("dcline", sent).set_axis(labels).rename_axis(columns=None)
+            found["dcline", "p_mw"] = sent
             for end in ("from", "to"):
                 column = f"vm_{end}_pu"
                 found["dcline", column] = held("dcline", f"{end}_bus", column, sent.columns)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.problem.curtailment import SHARE, share_faults
+from pypsa_upgrade.problem.outputs import CORRECTIVE
 from pypsa_upgrade.toolboxes.base import NEW_SLACK
 from pypsa_upgrade.toolboxes.editing import assign, edited
 from pypsa_upgrade.toolboxes.marks import MARKS
@@ -21,6 +22,7 @@ BUSES = {
     "trafo3w": ["hv_bus", "mv_bus", "lv_bus"],
     "impedance": ["from_bus", "to_bus"],
     **{e: ["bus"] for e in ("switch", *DEVICES)},
+    "dcline": ["from_bus", "to_bus"],
     "controller": [],
 }
 TYPED = ("line", "trafo", "trafo3w")
@@ -57,10 +59,12 @@ OPF_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
 CURTAILMENT = ["curtailment_cost", SHARE]
 OPTIONAL: dict[str, dict[str, type]] = {
     "line": dict.fromkeys(LIMITS, float) | {"parallel": int, "normally_open": bool},
-    "trafo": dict.fromkeys(LIMITS, float) | {"parallel": int, "normally_open": bool},
-    "trafo3w": dict.fromkeys(LIMITS[:2], float),
+    "trafo": dict.fromkeys(LIMITS, float)
+    | {"parallel": int, "normally_open": bool, "controllable": bool},
+    "trafo3w": {**dict.fromkeys(LIMITS[:2], float), "controllable": bool},
+    "dcline": dict.fromkeys(["max_p_mw", CORRECTIVE], float),
     **{
-        unit: dict.fromkeys(OPF_LIMITS, float)
+        unit: dict.fromkeys([*OPF_LIMITS, CORRECTIVE], float)
         | {"controllable": bool}
         | dict.fromkeys(CURTAILMENT if unit in ("sgen", "gen", "load") else [], float)
         for unit in ("sgen", "gen", "load", "storage", "ext_grid")

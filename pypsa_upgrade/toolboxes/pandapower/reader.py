@@ -8,7 +8,14 @@ from pypsa_upgrade.arrays import Ints
 from pypsa_upgrade.errors import UpgradeError, refuse
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.toolboxes.editing import assign
-from pypsa_upgrade.toolboxes.pandapower import branches, buses, injections, options, slacks
+from pypsa_upgrade.toolboxes.pandapower import (
+    branches,
+    buses,
+    injections,
+    options,
+    regulators,
+    slacks,
+)
 from pypsa_upgrade.toolboxes.pandapower.batteries import warn_of_set_points
 from pypsa_upgrade.toolboxes.pandapower.conversion import vet
 from pypsa_upgrade.toolboxes.pandapower.options import UNLISTED
@@ -49,6 +56,7 @@ def read(
             **buses.read(topology, wiring["branches"], wiring["ends"], free),
             **demand,
             **slacks.read(topology, free),
+            regulators=regulators.read(state, tables, candidates, wiring) if free else (),
             devices=schedules.devices(topology, demand, free),
         )
 

@@ -120,7 +120,9 @@ def at_snapshot(net: Any, series: Series, position: int) -> Any:
         else:
             if column not in table:
                 table[column] = np.nan
-            assign(table, frame.columns, column, frame.iloc[position].to_numpy())
+            row = frame.iloc[position]
+            row = row.dropna() if column == "tap_pos" else row  # it may not move in this period
+            assign(table, row.index, column, row.to_numpy())
     net.controller = memory.reminded(net, series)
     return net
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pypsa_upgrade.arrays import Bools
 from pypsa_upgrade.physics.grid import TODAY
+from pypsa_upgrade.problem.outputs import CORRECTIVE
 from pypsa_upgrade.problem.unit_states import UnitStates
 from pypsa_upgrade.toolboxes import unit_states
 from pypsa_upgrade.toolboxes.editing import KEYS, assign, changing
@@ -19,7 +20,7 @@ from pypsa_upgrade.toolboxes.pandapower.topology import controllable
 
 HOLDING = ("gen", "ext_grid")
 # What an option may set of a unit that holds a voltage.
-OF_THE_DISPATCH = [*options.OPF_LIMITS, *options.CURTAILMENT]
+OF_THE_DISPATCH = [*options.OPF_LIMITS, *options.CURTAILMENT, CORRECTIVE]
 COSTS = ("poly_cost", "pwl_cost")
 
 
@@ -37,9 +38,12 @@ def dispatched(net: Any, candidates: pd.DataFrame) -> Bools:
         )
         found |= unit_states.of_the_same_unit(candidates, (own | offered).to_numpy())
     for component in HOLDING:
-        others = candidates.columns.difference([*KEYS, *OF_THE_DISPATCH])
+        table, others = net[component], candidates.columns.difference([*KEYS, *OF_THE_DISPATCH])
         found |= sets(component, OF_THE_DISPATCH) & ~sets(component, others)
-    return found
+        idle = table.index[~table.in_service.astype(bool) & controllable(net, component)]
+        starts = sets(component, ["in_service"]) & candidates["name"].isin(idle).to_numpy()
+        found |= starts & ~sets(component, others.difference(["in_service", "p_mw", "vm_pu"]))
+    return found | sets("dcline", candidates.columns.difference(KEYS))
 
 
 def released(net: Any, own: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -91,6 +95,10 @@ class Units:
         rows = self.net[states.component].loc[states.labels]
         dependent = rows.filter(SHARES).astype(float).fillna(0).any(axis=1).to_numpy()
         yield dependent, "a free dispatch moves no voltage-dependent load"
+        if states.component == "dcline":
+            today = self.net.dcline.in_service[states.unit].to_numpy(bool)
+            cause = "it ends the voltage control of a dcline, which a free dispatch relies on"
+            yield today & ~rows.in_service.to_numpy(bool), cause
         if states.component == "gen" and self.net.user_pf_options.get("enforce_q_lims"):
             limits = rows.reindex(columns=["min_q_mvar", "max_q_mvar"]).astype(float)
             differ = limits.groupby(states.unit).transform("nunique", dropna=False).max(axis=1) > 1

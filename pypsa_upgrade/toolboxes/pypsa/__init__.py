@@ -3,7 +3,7 @@
 import copy
 import unicodedata
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import linopy
 import numpy as np
@@ -27,10 +27,12 @@ from pypsa_upgrade.toolboxes.marks import IDENTITY, is_stored
 from pypsa_upgrade.toolboxes.pypsa import (
     devices,
     linear_study,
+    links,
     options,
     outages,
     periods,
     reader,
+    regulators,
     results,
     size_limits,
     unit_states,
@@ -66,7 +68,9 @@ class PyPSA(Toolbox):
     type_column, circuits_column, shift_column = "type", "num_parallel", "phase_shift"
     active_column, length_column, voltage_column = "active", "length", "v_nom"
     model_attribute = "_model"
-    upgradable, devices = (*BRANCHES, *ONE_PORTS), tuple(ONE_PORTS)
+    upgradable, devices = (*BRANCHES, *ONE_PORTS, "Link"), tuple(ONE_PORTS)
+    creatable = (*BRANCHES, "Link")
+    absent: ClassVar = options.ABSENT
     branches = typed = can_fail = tuple(BRANCHES)
     units, link = ("Generator", "StorageUnit", "ShuntImpedance", "Link"), "Link"
     own_power_flow, keeps_flows = Pf, True
@@ -123,7 +127,7 @@ class PyPSA(Toolbox):
         return options.attributes(self.network, component)
 
     def ends(self, component: str) -> list[str]:
-        return ["bus0", "bus1"] if component in BRANCHES else ["bus"] * (component != "Bus")
+        return ["bus0", "bus1"] if component in self.creatable else ["bus"] * (component != "Bus")
 
     def connections(self) -> list[tuple[Hashable, Hashable]]:
         tables = self.table("Line"), self.table("Transformer")
@@ -261,7 +265,7 @@ class PyPSA(Toolbox):
         self, candidates: pd.DataFrame, snapshots: Any, apparent: bool, free: bool
     ) -> tuple[list[Grid], pd.Index]:
         return read_all(
-            self,
+            type(self)(links.as_offered(self.network, candidates)),
             candidates,
             free,
             lambda view, own: view._read(own, snapshots, apparent, free),
@@ -360,12 +364,15 @@ class PyPSA(Toolbox):
         refuse("The plan's dispatch is for another network", problems)
         tables: dict[Any, pd.DataFrame] = {}
         for (component, attribute), frame in series.items():
+            if component == "Transformer":
+                continue
             dense = n.get_switchable_as_dense(component, attribute)
             kept = n.c[component].dynamic[attribute].columns.union(frame.columns, sort=False)
             table = dense.loc[:, dense.columns.isin(kept)].copy()
             table.loc[frame.index, frame.columns] = frame
             tables[component, attribute] = table
-        return tables | results.renewed(n, series, capacities)
+        tables |= results.renewed(n, series, capacities)
+        return tables | regulators.dispatched(self.view(tables).network, series)
 
     def with_results(
         self, voltages: pd.DataFrame, degrees: pd.DataFrame, prices: pd.DataFrame, flows: Series

@@ -12,6 +12,7 @@ import pypsa
 
 from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.toolboxes.confirmation import DIVERGED, Case, Flow, NoFlow, OwnPowerFlow
+from pypsa_upgrade.toolboxes.pypsa import regulators
 from pypsa_upgrade.toolboxes.pypsa.components import BRANCHES
 from pypsa_upgrade.toolboxes.pypsa.dispatch import copy_of
 from pypsa_upgrade.toolboxes.pypsa.outages import strike
@@ -22,13 +23,21 @@ class Pf(OwnPowerFlow):
     name, batch = "n.pf()", 16
 
     def _run(self, cases: list[Case]) -> list[Flow | NoFlow]:
+        if cases[1:] and any(component == "Transformer" for component, _ in self.dispatch):
+            return [flow for case in cases for flow in self._run([case])]  # those are static
         n, positions = copy_of(self.network), [case.position for case in cases]
         labels = select_snapshots(n, self.snapshots)[positions]
         planned = pd.DataFrame([case.planned for case in cases]).set_axis(labels)
         with _quiet():
             for (component, attribute), frame in self.dispatch.items():
+                own = frame.iloc[positions].set_axis(labels).filter(n.c[component].static.index)
+                if component == "Transformer":
+                    n.c[component].static = regulators.set_to(
+                        n.c[component].static, attribute, own.iloc[0]
+                    )
+                    continue
                 table = n.get_switchable_as_dense(component, attribute).copy()
-                table.loc[labels, frame.columns] = frame.to_numpy()[positions]
+                table.loc[labels, own.columns] = own.to_numpy()
                 n.c[component].dynamic[attribute] = table
             if tie := cases[0].tie:
                 n.c[tie.component].static.loc[tie.name, "active"] = True

@@ -16,10 +16,10 @@ from pypsa_upgrade.physics.grid import NO_SLACK, Grid
 from pypsa_upgrade.problem.curtailment import SHARE, define_cap, shares_of
 from pypsa_upgrade.problem.dispatch import Dispatch, Series, values_of, warn_of_stranded
 from pypsa_upgrade.problem.lost_load import Loads
-from pypsa_upgrade.problem.outputs import Outputs
+from pypsa_upgrade.problem.outputs import Outputs, Variable
 from pypsa_upgrade.solvers.linopy_bridge import add_by_snapshot, positions_along
 from pypsa_upgrade.toolboxes.base import STRANDED
-from pypsa_upgrade.toolboxes.pypsa import outputs, reactive, size_limits
+from pypsa_upgrade.toolboxes.pypsa import links, outputs, reactive, size_limits
 from pypsa_upgrade.toolboxes.pypsa.components import (
     BRANCHES,
     CAPACITIES,
@@ -60,6 +60,9 @@ class PyPSADispatch(Dispatch):
         yearly: bool = False,
     ) -> None:
         """If `yearly`, nothing but the capacities ties one period to another."""
+        stages = [own._replace(n=links.as_offered(own.n, candidates)) for own in stages]
+        self._links = n.c.links.static.index
+        n, candidates = links.with_new(n, candidates)
         n, self.states = with_states(n, candidates, dated=len(stages) > 1 and not yearly)
         self.snapshots, self.buses = snapshots, electrical_buses(n).rename("name")
         generators = n.c.generators.static
@@ -78,8 +81,8 @@ class PyPSADispatch(Dispatch):
         self.q = np.full_like(self.p, -1)
         self.connected = np.full_like(self.p, -1)
         for component, states in self.states.items():
-            bus = n.c[component].static.bus[states.labels]
-            cut_off = bus.isin(self.buses[stranded.any(axis=0)]).to_numpy()
+            ends = n.c[component].static.filter(regex=r"^bus\d*$").loc[states.labels]
+            cut_off = ends.isin(list(self.buses[stranded.any(axis=0)])).any(axis=1).to_numpy()
             refuse_states(states, candidates.index, [(cut_off, STRANDED)])
             states.define(self.model, stage)
         if stranded.any():
@@ -89,7 +92,8 @@ class PyPSADispatch(Dispatch):
         self._cap_curtailment(n, stage)
         if len(self.generators):
             self._define_reactive_power(n, [own.grid for own in stages])
-        variables = list(outputs.variables(n, self.model, snapshots, self.buses))
+        plain = outputs.variables(n, self.model, snapshots, self.buses)
+        variables = [self._with_voltage_control(n, own) for own in plain]
         self.outputs = Outputs(self.model, variables, self.states, -load(n, snapshots))
         self.weights = n.snapshot_weightings.objective[snapshots].to_numpy(float)
         if n.has_periods:
@@ -97,6 +101,16 @@ class PyPSADispatch(Dispatch):
             self.weights = self.weights * discount.to_numpy(float)
         self._read_loads(n)
         self._define_marginal_loads(n)
+
+    def _with_voltage_control(self, n: pypsa.Network, variable: Variable) -> Variable:
+        """An option that makes a generator PV holds its bus's voltage while it is built."""
+        if not (variable.is_reactive and (states := self.states.get(variable.component))):
+            return variable
+        table = n.c.generators.static
+        before, after = (table.control[at].to_numpy() for at in (states.unit, states.labels))
+        starts = variable.names.isin(states.labels[(before != "PV") & (after == "PV")])
+        self.held = self.held | self.buses.isin(table.bus[variable.names[starts]])
+        return variable._replace(regulates=np.where(starts, states.chosen(variable.names), -1))
 
     def _read_loads(self, n: pypsa.Network) -> None:
         table = n.c.loads.static
@@ -162,10 +176,11 @@ class PyPSADispatch(Dispatch):
         times = np.append(positions_along(model, "snapshot", self.snapshots), -1)
         for name in list(model.constraints):
             rows, component = model.constraints[name], name.split("-")[0]
-            if component not in UNITS or "name" not in rows.rhs.dims:
+            if component not in (*UNITS, *self.states) or "name" not in rows.rhs.dims:
                 continue
             rhs, used = rows.rhs.transpose(..., "name"), rows.labels != -1
-            on = self._on(component, n.c[component].static.bus.reindex(rhs.indexes["name"]))
+            buses = n.c[component].static.reindex(rhs.indexes["name"], columns=["bus"]).bus
+            on = self._on(component, buses)
             labels = self._shaped(on, rhs, times[rows.vars.to_numpy()].max(initial=-1))
             scaled = rhs.where(np.isfinite(rhs) & (labels >= 0), 0)
             if scaled.any():
@@ -265,9 +280,15 @@ class PyPSADispatch(Dispatch):
         for component, names in self.switched_off.items():
             if len(names):
                 frame = found.get((component, "p_set"), pd.DataFrame(index=self.snapshots))
-                found[component, "p_set"] = frame.reindex(
-                    columns=frame.columns.append(names), fill_value=0.0
+                copies = (
+                    own.labels.difference(own.unit) if (own := self.states.get(component)) else []
                 )
+                names = frame.columns.union(names.difference(copies), sort=False)
+                found[component, "p_set"] = frame.reindex(columns=names, fill_value=0.0)
+        if (states := self.states.get("Link")) and ("Link", "p_set") in found:
+            unbuilt = states.never_in(states.labels.difference(states.unit), solution)
+            unbuilt = unbuilt.difference(self._links)
+            found["Link", "p_set"] = found["Link", "p_set"].drop(columns=unbuilt, errors="ignore")
         return found
 
     def capacities(self, solution: Floats) -> list[tuple[str, str, str, float]]:

@@ -10,6 +10,7 @@ import pypsa
 
 from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.problem.curtailment import SHARE, share_faults
+from pypsa_upgrade.problem.outputs import CORRECTIVE
 from pypsa_upgrade.toolboxes.base import NEW_SLACK
 from pypsa_upgrade.toolboxes.editing import assign, changes, edited
 
@@ -20,6 +21,17 @@ FROM_TYPE = {
 }
 # A rating, its limits, and the circuits of which an outage takes one.
 RATED = ["active", "s_nom", "s_max_pu", "v_ang_min", "v_ang_max", "num_parallel"]
+SHIFT_RANGE = ["phase_shift_min", "phase_shift_max"]  # PyPSA's own from 1.4 on
+# What an option may set beside PyPSA's attributes.
+ADDED: dict[str, dict[str, type]] = {
+    "Line": {"normally_open": bool},
+    "Transformer": dict.fromkeys(["normally_open", "controllable"], bool)
+    | dict.fromkeys(SHIFT_RANGE, float),
+    "Generator": dict.fromkeys([SHARE, "q_min", "q_max", CORRECTIVE], float),
+    "StorageUnit": {CORRECTIVE: float},
+    "Link": {CORRECTIVE: float},
+}
+ABSENT: dict[str, float] = {"controllable": False} | dict.fromkeys(SHIFT_RANGE, 0.0)
 UNBUILT = (
     "it is extendable from s_nom = 0, so it is not built, yet n.pf() would send power over it. "
     "Give it an s_nom, or set active to False and offer it with active=True and an s_nom"
@@ -27,22 +39,27 @@ UNBUILT = (
 
 
 def attributes(n: pypsa.Network, component: str) -> dict[str, type]:
-    known = n.c[component].defaults.drop(["name", "bus", "bus0", "bus1"], errors="ignore")
+    known = n.c[component].defaults
+    known = known[~known.index.str.fullmatch(r"name|bus\d*")]
     inputs = known.type[known.status.str.startswith("Input") & known.static]
     kinds = {"string": str, "boolean": bool, "int": int}
     found = {str(attribute): kinds.get(kind, float) for attribute, kind in inputs.items()}
-    found |= {SHARE: float} if component == "Generator" else {}
-    return found | ({"normally_open": bool} if component in FROM_TYPE else {})
+    return found | ADDED.get(component, {})
 
 
 def idle_rows(n: pypsa.Network, component: str, names: list[Hashable]) -> pd.DataFrame:
     """Every option replaces the reactance and the rating, so these need only be valid."""
     defaults = n.c[component].defaults.default.to_dict()
-    return pd.DataFrame(defaults | {"active": False, "x": 1.0, "s_nom": 1.0}, names)
+    valid: dict[str, object] = {"x": 1.0, "s_nom": 1.0} if component in FROM_TYPE else {}
+    valid |= {"carrier": "DC"} if component == "Link" else {}
+    return pd.DataFrame(defaults | ABSENT | {"active": False} | valid, names)
 
 
 def lacking(component: str, options: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
-    given = options.reindex(columns=["type", "length", "x", "s_nom"]).notna()
+    given = options.reindex(columns=["type", "length", "x", "s_nom", "p_nom"]).notna()
+    if component == "Link":
+        yield ~given.p_nom, "a p_nom"
+        return
     yield ~given.type & ~(given.x & given.s_nom), "a type, or x and s_nom"
     if component == "Line":
         yield given.type & ~given.length, "a length"
@@ -150,7 +167,7 @@ class Resolver:
             return today
         given = options.reindex(columns=list(attributes(self.n, component))).notna()
         plain = options.drop(columns=FROM_TYPE[component], errors="ignore")
-        rows = self.resolved(component, edited(today.copy(), plain, {}))
+        rows = self.resolved(component, edited(today.copy(), plain, ABSENT))
         typed = rows.type != ""
         # PyPSA ignores num_parallel without a type, and never applies it to a rating.
         more = rows.num_parallel / today.num_parallel.where(today.num_parallel > 0, 1.0)

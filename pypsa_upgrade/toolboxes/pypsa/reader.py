@@ -16,6 +16,7 @@ from pypsa_upgrade.toolboxes.pypsa import (
     injections,
     options,
     reactive,
+    regulators,
     slacks,
     voltage_limits,
 )
@@ -87,7 +88,9 @@ def read(
     unset = (grid.holds_voltage | (rank != NO_SLACK)) & ~(v_set > 0).all(axis=0)
     refuse("Cannot plan this network", (f"Bus {b}: v_mag_pu_set is not set" for b in names[unset]))
     grid = replace(grid, slack_rank=rank, slack_units=slacks.units(n, rank, names, snapshots))
-    return grid if free else reactive.with_limits(n, grid, names, snapshots)
+    if free:
+        return replace(grid, regulators=regulators.read(resolver, candidates, grid))
+    return reactive.with_limits(n, grid, names, snapshots)
 
 
 def _vet(n: pypsa.Network, free: bool) -> None:
@@ -125,8 +128,7 @@ def _vet(n: pypsa.Network, free: bool) -> None:
             "%s has a piecewise efficiency or rate, which n.pf() ignores.", listed(curved)
         )
     transformers = n.c.transformers
-    if len(transformers.dynamic.get("phase_shift", pd.DataFrame()).columns) or (
-        "phase_shift_max" in transformers.static
-        and (transformers.static.phase_shift_min < transformers.static.phase_shift_max).any()
-    ):
+    moving = regulators.shifting(transformers.static)
+    varying = transformers.dynamic.get("phase_shift", pd.DataFrame()).columns
+    if len(varying.difference(moving.index[moving])) or (moving.any() and not free):
         logger.warning("Phase shifts are held at their static value, as in n.pf().")

@@ -1,4 +1,4 @@
-"""Options of PyPSA's generators and storage units under free dispatch."""
+"""Options of PyPSA's generators, storage units and links under free dispatch."""
 
 from collections.abc import Iterator
 
@@ -20,7 +20,8 @@ def dispatched(n: pypsa.Network, candidates: pd.DataFrame) -> Bools:
     generators = changing(candidates, "Generator", n.c.generators.static, attributes)
     storing = attributes.difference(["q_set"])
     storage = changing(candidates, "StorageUnit", n.c.storage_units.static, storing)
-    return unit_states.of_the_same_unit(candidates, generators | storage)
+    links = (candidates.component == "Link").to_numpy()
+    return unit_states.of_the_same_unit(candidates, generators | storage | links)
 
 
 def with_states(
@@ -54,14 +55,18 @@ def _faults(n: pypsa.Network, states: UnitStates, dated: bool) -> Iterator[tuple
     for curves in getattr(n.c[states.component], "piecewise", {}).values():
         curved = curves.dropna(axis=1, how="all").columns.unique(0)
         yield states.unit.isin(curved), "it has a piecewise curve"
-    if states.component == "Generator":
+    if states.component != "StorageUnit":
         yield rows.committable, "it is committable"
-        holds = (rows.control != "PQ") | ~(table.control == "Slack").any()
-        changes = (rows.control != today.control) | (holds & (rows.active != today.active))
-        yield changes, "it may change where a voltage is held"
         ramps = rows[["ramp_limit_up", "ramp_limit_down"]].notna().any(axis=1)
         yield ramps & dated, "its ramps run across investment periods"
-    else:
+    if states.component == "Generator":
+        starts = (rows.control == "PV") & (today.control == "PQ")
+        implied = not (table.control == "Slack").any()  # then the first one is the slack
+        changes = ((rows.control != today.control) & ~starts) | (
+            implied & (rows.active != today.active)
+        )
+        yield changes, "it may change where a voltage is held"
+    if states.component == "StorageUnit":
         q_set = pd.DataFrame(series(n, "StorageUnit", "q_set", n.snapshots), columns=table.index)
         yield q_set[states.labels].fillna(0).any(), "it has a q_set"
         stores = today.active & (today.p_nom > 0)
