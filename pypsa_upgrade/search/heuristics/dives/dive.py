@@ -17,6 +17,7 @@ Fixed = dict[int, float]  # values by column
 
 ROUGH = Care(1e-6)  # for a solve that only steers
 PROBE = ROUGH._replace(restoration_steps=0)  # for one that is likely to fail, and may
+PATIENCE = 20  # restoration steps with a free dispatch, where a failing solve takes seconds
 USED = 2e-3  # of a candidate's share
 AT_A_TIME = 1 / 6  # of the fractional sites
 HARM = 1.01  # a rounding that raises the value by more than this, times its price, hurts the grid
@@ -65,6 +66,8 @@ class Dive:
         return dict(zip(self.build[own].tolist(), built[own] * 1.0, strict=True))
 
     def solve(self, start: Point, fixed: Fixed, care: Care = ROUGH) -> Point | None:
+        if fixed and self.search.problem.dispatch is not None:
+            care = care._replace(restoration_steps=min(care.restoration_steps, PATIENCE))
         return self.model.solve(start, fixed, care)
 
     def value(self, point: Point) -> float:
@@ -137,6 +140,8 @@ class Dive:
                 search.offer(built)
         else:
             dispatching = Dispatching(search.problem, built, solution, voltages, search.clock)
+            if len(built):  # else there is no other plan to try
+                dispatching.care = dispatching.care._replace(restoration_steps=PATIENCE)
             holds = dispatching.offer(search.progress, search.check.watched) == []
             if len(self.batches.split(search.check.watched, 2)) > 1:
                 self.needed = np.union1d(self.needed, dispatching.failed)
