@@ -83,12 +83,14 @@ class Judge:
             self._readings.update(zip(new, map(self._in_kiloamperes, found), strict=True))
         return [self._readings[key] for key in keys]
 
-    def operated(self, plan, set_points):
+    def operated(self, plan, set_points, outage=None):
         """The worst excess and the objective of a plan with this dispatch."""
-        if not self.is_wired(plan):
+        states = wiring.ways_to_meet(self.sketch, self.sketch.changes(plan), outage)
+        if not (states and self.is_wired(plan)):
             return np.inf, np.inf
-        reading, of_units, cost = self.bench.operation(self.sketch.changes(plan) | set_points)
-        excess = self._excess_of(self._in_kiloamperes(reading), 0, None)
+        moved = {key: states[0].get(key, {}) | own for key, own in set_points.items()}
+        reading, of_units, cost = self.bench.operation(states[0] | moved)
+        excess = self._excess_of(self._in_kiloamperes(reading), 0, outage)
         return max(excess, of_units), cost + plans.cost(self.sketch, plan)
 
     def _in_kiloamperes(self, reading):

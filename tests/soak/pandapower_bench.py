@@ -156,6 +156,8 @@ class PandapowerBench:
         net = self._side_by_side([(changes, 0)])
         if not self._read(net):
             return None
+        running = [net[own.et].in_service[own.element] for own in net.poly_cost.itertuples()]
+        net.poly_cost = net.poly_cost[running]  # `runopp` would give the others' to a neighbour
         try:
             pp.runopp(net, numba=False, init="pf", PDIPM_FEASTOL=1e-9)
         except pp.OPFNotConverged:
@@ -163,7 +165,7 @@ class PandapowerBench:
         return {
             (name, row): net[f"res_{name}"].loc[row, columns].to_dict()
             for name, columns in (("sgen", ["p_mw", "q_mvar"]), ("gen", ["p_mw", "vm_pu"]))
-            for row in net[name].index
+            for row in net[name].index[net[name].in_service.astype(bool)]
         }
 
     def operation(self, changes):

@@ -187,10 +187,24 @@ class Trial:
         return best
 
     def _cheapest_with_dispatch(self, ranked):
+        """Actions have no limits of their own here, so each outage is an OPF by itself."""
         best = np.inf, None
         for plan in ranked:
-            if set_points := self.judge.bench.optimal_dispatch(self.sketch.changes(plan)):
-                excess, objective = self.judge.operated(plan, set_points)
-                if excess <= TOLERANCE - ROUNDING and objective < best[0]:
-                    best = objective, [plan]
+            objective = min(self._dispatches(plan, None), default=np.inf)
+            outages = wiring.outages(self.sketch)
+            if objective < best[0] and all(next(self._dispatches(plan, o), None) for o in outages):
+                best = objective, [plan]
         return best
+
+    def _dispatches(self, plan, outage):
+        """The objective of each that holds. An on-load tap is tried as stored and at its stops."""
+        sketch, taps = self.sketch, [{}]
+        if "on-load tap" in sketch.traits:
+            taps += [{("trafo", 0): {"tap_pos": stop}} for stop in (-4, 4)]
+        states = wiring.ways_to_meet(sketch, sketch.changes(plan), outage)
+        for state, tap in itertools.product(states, taps):
+            moved = {key: state.get(key, {}) | own for key, own in tap.items()}
+            if set_points := self.judge.bench.optimal_dispatch(state | moved):
+                excess, objective = self.judge.operated(plan, set_points | tap, outage)
+                if excess <= TOLERANCE - ROUNDING:
+                    yield objective

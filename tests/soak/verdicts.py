@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import plans
+import wiring
 from judge import ROUNDING
 from judges import TOLERANCE
 from witness import Witness
@@ -101,11 +102,22 @@ def _operated(trial, plan, built, scenario):
     if trial.sketch.kind != "free":
         excess = trial.judge.excess(built, scenario=scenario)
         return excess, trial.judge.objective(built, scenario) if excess < np.inf else np.inf
-    set_points = {}
-    for (table, column), frame in plan.dispatch.items():
-        for row, value in frame.iloc[0].items():
-            set_points.setdefault((table, row), {})[column] = value
-    return trial.judge.operated(built, set_points)
+    excess, objective = trial.judge.operated(built, _set_points(plan.dispatch))
+    for outage in wiring.outages(trial.sketch):
+        title = " ".join(map(str, outage))
+        acts = any(title in frame.index.unique("outage") for frame in plan.corrective.values())
+        tables = {key: frame.loc[title] for key, frame in plan.corrective.items()} if acts else {}
+        set_points = _set_points(plan.dispatch | tables)
+        excess = max(excess, trial.judge.operated(built, set_points, outage)[0])
+    return excess, objective
+
+
+def _set_points(tables):
+    found = {}
+    for (table, column), frame in tables.items():
+        for row, value in frame.iloc[0].dropna().items():
+            found.setdefault((table, row), {})[column] = value
+    return found
 
 
 def judged(trial, way, gains=None):

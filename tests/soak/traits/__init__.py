@@ -79,6 +79,7 @@ TRAITS = [
     Trait(controls.shunt_control, 0.07, PANDAPOWER, unless=["heavy"]),
     Trait(controls.inverter_control, 0.11, PANDAPOWER, ["plants"], ["heavy"]),
     Trait(controls.own_controller, 0.015, ["small"], ["plants"], ["heavy", "inverter control"]),
+    Trait(offers.idle_generator, 0.35, ["free"], meshes=True),
     Trait("worse options", 0.25),
     Trait("removals", 0.15, [*ENUMERATED, "free"], meshes=True),
     Trait(offers.copper, 1),
@@ -88,6 +89,8 @@ TRAITS = [
     Trait(cases.periods, 0.17, FIXED),
     Trait(cases.apparent, 0.15, FIXED),
     Trait(cases.free_dispatch, 1, ["free"]),
+    Trait("on-load tap", 0.3, ["free"], needs=["transformer"]),
+    Trait(cases.corrective, 0.35, ["free"], needs=["outages", "mesh"], meshes=True),
     # Fitted to the target plan, in `criteria` and `limits`.
     Trait("outages", 0.17, FIXED),
     Trait("unit outages", 0.07, FIXED, needs=["plants"]),

@@ -39,3 +39,7 @@ def apparent(sketch):
 
 def free_dispatch(sketch):
     sketch.scope["dispatch"] = "free"
+
+
+def corrective(sketch):
+    sketch.scope["corrective"] = True

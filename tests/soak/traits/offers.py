@@ -7,6 +7,7 @@ import numpy as np
 from traits.units import plants_of, unheld_buses
 
 # Copper is offered until there are about so many plans, but twice at least.
+
 MOST_PLANS = {"small": (16, 64, 200), "pypsa": (12, 48), "large": (math.inf,), "free": (9,)}
 
 
@@ -82,3 +83,11 @@ def extreme_prices(sketch):
 
 def zero_prices(sketch):
     reprice(sketch, sketch.random.random(len(sketch.options)) >= 0.3)
+
+
+def idle_generator(sketch):
+    """It holds a voltage only once it is built, as a STATCOM does."""
+    for bus in sketch.some(unheld_buses(sketch), 1):
+        row = sketch.generator(bus)
+        sketch.tables["gen"][row] |= {"in_service": False, "p_mw": 0.0}
+        sketch.offer("gen", row, in_service=True)

@@ -87,6 +87,11 @@ def free_the_units(sketch):
         costs = {"cp1_eur_per_mw": price / mva, "cp2_eur_per_mw2": curvature / mva**2}
         sketch.add("poly_cost", element=row, et=table, **costs)
 
+    if "on-load tap" in sketch.traits:
+        for at, row in enumerate(sketch.tables["trafo"]):
+            row["controllable"] = at == 0
+    if "outages" not in sketch.scope:
+        sketch.scope.pop("corrective", None)
     ample = -20.0 * sketch.size, 20.0 * sketch.size
     for row in range(len(sketch.tables["ext_grid"])):
         free("ext_grid", row, ample, ample, uniform(20, 40))
