@@ -16,7 +16,7 @@ import pandapower.networks
 import pandas as pd
 import studies
 from compare import in_own_processes, peak_megabytes
-from transmission_studies import Case, excess, ieee24, pglib, scigrid
+from transmission_studies import Case, excess, france, ieee24, most_loaded_out, pglib, rts, scigrid
 
 
 def shipped(_: Path, name: str) -> Case:
@@ -53,6 +53,16 @@ STUDIES = {  # with the time limit, and the gap at which to stop
     "scigrid_fixed": (partial(scigrid, dispatch="fixed"), 60, 1e-4),
     "solar_week": (solar_week, 120, 0.1),
     "scigrid_day": (partial(scigrid, dispatch="free", hours=24), 900, 0.1),
+    "rts1": (partial(rts, hours=1), 120, 0.005),
+    "rts4": (partial(rts, hours=4, corrective=True), 120, 0.02),
+    "rts4_units": (partial(rts, hours=4, corrective=True, large_units=True), 300, 0.05),
+    "france": (france, 120, 0.01),
+    "pegase": (partial(pglib, name="case1354_pegase", loading=0.8), 120, 0.03),
+    "pegase_n1": (
+        partial(most_loaded_out, name="case1354_pegase", loading=0.8, count=100),
+        900,
+        0.03,
+    ),
 }
 
 
@@ -86,7 +96,7 @@ def yardstick(case: Case) -> dict[str, float]:
 def measure(folder: Path, name: str) -> dict[str, Any]:
     load, limit, gap = STUDIES[name]
     network, candidates, options = case = load(folder)
-    if hasattr(network, "pf") and network.is_solved:
+    if getattr(network, "model", None) is not None:
         network.model.solver_model = None  # or it cannot be copied
     others = yardstick(case)
     if candidates is not None:

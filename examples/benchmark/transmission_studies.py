@@ -2,7 +2,9 @@
 
 The grids are read from a folder: `scigrid-de.nc` (PyPSA's SciGRID-DE example, CC BY 4.0),
 `pglib_opf_*.m` (PGLib-OPF, CC BY 4.0) and `ieee24_tep.json` (the tables of `case24_TEP` in
-CITCEA-UPC's pyflow_acdc, BSD 3-Clause). Prices are illustrative, except in `ieee24`.
+CITCEA-UPC's pyflow_acdc, BSD 3-Clause), `rts-gmlc.nc` (NREL's RTS-GMLC in four hours) and
+`france-solved.nc` (a solved PyPSA-Eur study). Prices are illustrative, except in `france`
+and `ieee24`.
 """
 
 import json
@@ -15,6 +17,7 @@ import pypsa
 from matpower import read_tables
 
 FREE = {"dispatch": "free", "flow_limit": "apparent"}
+BRANCHES = ("Line", "Transformer")
 
 
 class Case(NamedTuple):
@@ -81,6 +84,43 @@ def ieee24(folder: Path) -> Case:
     return Case(n, pd.DataFrame(rows, columns=columns), FREE)
 
 
+def rts(folder: Path, hours: int, corrective: bool = False, large_units: bool = False) -> Case:
+    """RTS-GMLC with 15% more load, secure against the loss of a branch. Costs are dollars a year.
+
+    Three long cables are no outages, since each would leave its reactor behind.
+    """
+    n = pypsa.Network(folder / "rts-gmlc.nc")
+    n.set_snapshots(n.snapshots[:hours])
+    n.snapshot_weightings.loc[:, :] = 8760 / hours
+    n.loads_t.p_set *= 1.15
+    n.loads_t.q_set *= 1.15
+    n.lines["num_parallel"] = 1.0
+    per_km = n.lines.bus0.map(n.buses.v_nom).map({138: 35e3, 230: 55e3})
+    outages = [("Line", name) for name in n.lines.index.drop(["A10", "B10", "C10"])]
+    outages += [("Transformer", name) for name in n.transformers.index]
+    if large_units:
+        outages += [("Generator", name) for name in n.generators.index[n.generators.p_nom >= 350]]
+    criterion = {"outages": outages, "corrective": corrective}
+    criterion |= {"outage_loading_percent": 120, "outage_voltage_band": (0.9, 1.1)}
+    return Case(n, _doubling(n, per_km * n.lines.length, 4e5), FREE | criterion)
+
+
+def france(folder: Path) -> Case:
+    """A solved expansion study as it is."""
+    n = pypsa.Network(folder / "france-solved.nc")
+    return Case(n, n.upgrade.catalogue(extendable=True), {"dispatch": "free"})
+
+
+def most_loaded_out(folder: Path, name: str, loading: float, count: int) -> Case:
+    """With corrective security for the branches that the linear optimum loads most."""
+    n, candidates, options = pglib(folder, name, loading)
+    linear = _from_matpower(folder / f"pglib_opf_{name}.m")
+    linear.optimize(log_to_console=False, include_objective_constant=False)
+    parts = {c: linear.c[c].dynamic.p0.abs().max() / linear.c[c].static.s_nom for c in BRANCHES}
+    outages = pd.concat(parts).nlargest(count).index.tolist()
+    return Case(n, candidates, options | {"outages": outages, "corrective": True})
+
+
 def _from_matpower(path: Path) -> pypsa.Network:
     """Every bus gets 100 kV; per-unit data are unchanged. Constant costs are left out."""
     case = read_tables(path, "bus", "branch", "gen", "gencost")
@@ -145,7 +185,8 @@ def excess(n: pypsa.Network, options: dict[str, Any]) -> float:
     units, p = n.generators, n.generators_t.p
     if free:
         low, high = (n.get_switchable_as_dense("Generator", f"p_{s}_pu") for s in ("min", "max"))
-        parts += [(low * units.p_nom - p) / 100, (p - high * units.p_nom) / 100]
+        size = units.p_nom_opt.where(units.p_nom_extendable, units.p_nom)
+        parts += [(low * size - p) / 100, (p - high * size) / 100]
     if free and "q_max" in units:
         q = n.generators_t.q.T.groupby(units.bus).sum().T
         room = units.groupby("bus")[["q_min", "q_max"]].sum()
