@@ -13,8 +13,8 @@ from pypsa_upgrade.errors import UpgradeError, listed
 from pypsa_upgrade.physics.grid import Element
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning.given import read_upgrades, rows_of, years_by_label
-from pypsa_upgrade.planning.horizon import SCENARIO
 from pypsa_upgrade.planning.modelling import Planning
+from pypsa_upgrade.planning.stages import SCENARIO
 from pypsa_upgrade.solvers import linopy_bridge
 from pypsa_upgrade.solvers.program import Rows
 from pypsa_upgrade.solvers.terms import Terms

@@ -9,7 +9,7 @@ from pypsa_upgrade.errors import UpgradeError
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning.applying import WRONG_NETWORK, upgraded_data
 from pypsa_upgrade.planning.given import rows_of
-from pypsa_upgrade.planning.horizon import PERIOD
+from pypsa_upgrade.planning.stages import PERIOD
 from pypsa_upgrade.toolboxes.base import Tables, Toolbox
 
 

@@ -14,7 +14,8 @@ from pypsa_upgrade.candidates.rules import as_list, is_year
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.files.tables import read_table
 from pypsa_upgrade.plan import Plan
-from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO, Horizon, Periods
+from pypsa_upgrade.planning.horizon import Horizon, Periods
+from pypsa_upgrade.planning.stages import PERIOD, SCENARIO
 
 IDENTITY = ["component", "name", "option"]
 

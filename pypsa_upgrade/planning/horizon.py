@@ -9,31 +9,34 @@ own copy of the offers, at its share of their price, and rows tie the copies of 
 """
 
 import itertools
-import logging
-import threading
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pypsa_upgrade.arrays import Bools, Floats, Ints
-from pypsa_upgrade.candidates.rules import Forks, as_list, is_year
+from pypsa_upgrade.candidates.rules import Forks, is_year
 from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.physics.grid import Grid
 from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning.arguments import Scope
-from pypsa_upgrade.planning.reading import read_grids, read_study, study_of
+from pypsa_upgrade.planning.reading import each_warning_once, read_grids, read_study, study_of
 from pypsa_upgrade.planning.scenarios import scenarios_of
+from pypsa_upgrade.planning.stages import (
+    PERIOD,
+    SCENARIO,
+    UNDATED,
+    Dated,
+    Foreseen,
+    Stage,
+    spelled_out,
+)
 from pypsa_upgrade.problem.dispatch import Dispatch
 from pypsa_upgrade.toolboxes.base import Toolbox
 from pypsa_upgrade.toolboxes.editing import ENDS, KEYS
 
-PERIOD, SCENARIO = "period", "scenario"
-UNDATED = 0  # the one year of scenarios without periods
 ONE_STAGE: dict[str, Any] = dict.fromkeys(["periods", "scenarios", "probabilities", "shared_until"])
 PROFILES = [
     "voltages_before",
@@ -44,52 +47,6 @@ PROFILES = [
     "losses_before",
     "losses_after",
 ]
-
-
-class Dated(NamedTuple):
-    """The label of a snapshot in a study of several periods."""
-
-    period: int
-    snapshot: Hashable
-
-    @property
-    def stage(self) -> Hashable:
-        return self[:-1]
-
-    def __str__(self) -> str:
-        return f"{self.snapshot} of {self.period}"
-
-
-class Foreseen(NamedTuple):
-    """Likewise in a study of scenarios."""
-
-    period: int
-    scenario: str
-    snapshot: Hashable
-
-    @property
-    def stage(self) -> Hashable:
-        return self[:-1]
-
-    def __str__(self) -> str:
-        year = f" of {self.period}" * (self.period != UNDATED)
-        return f"{self.snapshot}{year} in scenario {self.scenario}"
-
-
-class Stage(NamedTuple):
-    """One period of one scenario, as the toolbox's own power flow needs it."""
-
-    year: int | None
-    due: Bools  # per offer
-    scope: Scope  # with its own snapshots
-    rows: Ints  # of the study's snapshots
-    scenario: str | None = None
-
-    def label(self, snapshot: Hashable) -> Any:
-        """Of one of its snapshots, among those of the whole study."""
-        if self.scenario is not None:
-            return Foreseen(self.year or UNDATED, self.scenario, snapshot)
-        return snapshot if self.year is None else Dated(self.year, snapshot)
 
 
 class Horizon:
@@ -191,7 +148,7 @@ class Periods(Horizon):
         self.snapshots = self.snapshots if self.is_dated else self.snapshots.droplevel(PERIOD)
         price = self.offers.cost * self.discount[self.year].to_numpy() * self.probability
         grids = [grid for own in reversed(self._grids) for grid in own]
-        scope = replace(scope, outage_snapshots=_dated(scope.outage_snapshots, labels))
+        scope = replace(scope, outage_snapshots=spelled_out(scope.outage_snapshots, labels))
         index = pd.Index(labels, tupleize_cols=False)
         study = study_of(toolbox, self.offers.assign(cost=price), scope, grids, index)
         self.study = replace(study, site=study.site * (self.copy.max(initial=0) + 1) + self.copy)
@@ -374,43 +331,3 @@ def _idle_unless(due: Bools, offers: pd.DataFrame, toolbox: Toolbox) -> pd.DataF
             given = offers.reindex(columns=[column])[column]
             offers[column] = given.astype(object).mask(waiting, False)
     return offers
-
-
-def _dated(given: Any, snapshots: list[Dated | Foreseen]) -> Any:
-    """A snapshot's own label stands for it in every period. Others are left as they are."""
-    if given is None:
-        return None
-    spelled: dict[Hashable, list[Dated | Foreseen]] = {}
-    for at in snapshots:
-        for spelling in {at, (at.period, at.snapshot), at.snapshot, str(at.snapshot)}:
-            spelled.setdefault(spelling, []).append(at)
-    timed = any(isinstance(at.snapshot, datetime) for at in snapshots)
-
-    def meant(label: Any) -> list[Any]:
-        is_time = timed and isinstance(label, str) and label not in spelled
-        return spelled.get(pd.to_datetime(label, errors="coerce") if is_time else label, [label])
-
-    labels = [given] if isinstance(given, tuple) and given in spelled else as_list(given)
-    return [at for label in labels for at in meant(label)]
-
-
-@contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Most of what a reading says about the network is the same in every period."""
-    thread, said, package = threading.get_ident(), set(), __name__.partition(".")[0]
-    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith(package)]
-
-    def is_news(record: logging.LogRecord) -> bool:
-        if record.thread != thread:
-            return True
-        known = record.getMessage() in said
-        said.add(record.getMessage())
-        return not known
-
-    for name in names:
-        logging.getLogger(name).addFilter(is_news)
-    try:
-        yield
-    finally:
-        for name in names:
-            logging.getLogger(name).removeFilter(is_news)

@@ -22,7 +22,9 @@ from pypsa_upgrade.planning.arguments import Scope
 from pypsa_upgrade.planning.checks import has_fault_limits
 from pypsa_upgrade.planning.declaration import one_of
 from pypsa_upgrade.planning.given import built_by
-from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO, Horizon, each_warning_once
+from pypsa_upgrade.planning.horizon import Horizon
+from pypsa_upgrade.planning.reading import each_warning_once
+from pypsa_upgrade.planning.stages import PERIOD, SCENARIO
 from pypsa_upgrade.search.checking.feasibility import FeasibilityCheck
 from pypsa_upgrade.toolboxes import connections
 from pypsa_upgrade.toolboxes.base import Toolbox

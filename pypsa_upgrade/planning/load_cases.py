@@ -22,7 +22,7 @@ from pypsa_upgrade.errors import UpgradeError, listed, refuse
 from pypsa_upgrade.files.headings import mistake, warn_of_numbers
 from pypsa_upgrade.files.tables import read_table
 from pypsa_upgrade.plan.reports.tables import snapshot_title
-from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO
+from pypsa_upgrade.planning.stages import PERIOD, SCENARIO
 from pypsa_upgrade.problem.dispatch import Series
 from pypsa_upgrade.toolboxes import toolbox_for
 from pypsa_upgrade.toolboxes.base import Toolbox

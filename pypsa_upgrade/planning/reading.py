@@ -1,6 +1,9 @@
 """A network and a scope as a Study."""
 
 import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -74,3 +77,25 @@ def _warn_of_stranded_generation(grid: Grid) -> None:
             "generation, add a load of zero there.",
             listed(grid.buses[at] for at in np.flatnonzero(stranded)),
         )
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Most of what a reading says about the network is the same in every period."""
+    thread, said, package = threading.get_ident(), set(), __name__.partition(".")[0]
+    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith(package)]
+
+    def is_news(record: logging.LogRecord) -> bool:
+        if record.thread != thread:
+            return True
+        known = record.getMessage() in said
+        said.add(record.getMessage())
+        return not known
+
+    for name in names:
+        logging.getLogger(name).addFilter(is_news)
+    try:
+        yield
+    finally:
+        for name in names:
+            logging.getLogger(name).removeFilter(is_news)

@@ -14,8 +14,9 @@ from pypsa_upgrade.plan import Plan
 from pypsa_upgrade.planning.checks.base import Check, Choices, Cut
 from pypsa_upgrade.planning.checks.functions import FunctionCheck
 from pypsa_upgrade.planning.given import built_by
-from pypsa_upgrade.planning.horizon import PERIOD, SCENARIO, Horizon, Stage
+from pypsa_upgrade.planning.horizon import Horizon
 from pypsa_upgrade.planning.results import BREACH_COLUMNS
+from pypsa_upgrade.planning.stages import PERIOD, SCENARIO, Stage
 from pypsa_upgrade.toolboxes.base import Toolbox
 
 IDLE = "no limit breaks without it"
