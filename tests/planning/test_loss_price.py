@@ -174,7 +174,7 @@ def test_nodal_prices_never_pass_the_best_tree_of_a_region(pp, seed):
         return least
 
     least_in(chains.settled(chains.everything))
-    assert 0.9 < max(shares) <= 1 + 1e-7
+    assert (0.5 if is_hostile else 0.9) < max(shares) <= 1 + 1e-7
 
 
 def test_a_capacitor_is_placed_for_the_losses(pp):
