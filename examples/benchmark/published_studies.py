@@ -2,6 +2,7 @@
 
 - `case533mt_hi.m`, `case533mt_lo.m`: Kraftringen's MV grid, by Malmer and Thorin, from MATPOWER
   (CC BY 4.0)
+- `case118zh.m`, `case136ma.m`: from MATPOWER; each file names its paper
 - `cineldi/`: the CINELDI MV reference system, by SINTEF Energy Research
   (doi 10.5281/zenodo.7703070, CC BY 4.0)
 - `kassel/`: FlorianShepherd/planning_benchmark (BSD 3-Clause); its `simbench_mixed` derives from
@@ -96,6 +97,13 @@ def kassel(folder: Path, name: str, seed: int) -> Case:
         net[element]["scaling"] = random.randint(least_percent, 100, len(net[element])) / 100
     rows = [("line", line, "build", net.line.length_km[line], True) for line in new]
     return Case(net, pd.DataFrame(rows, columns=[*KEYS, "in_service"]), {})
+
+
+def feeder(path: Path) -> pp.pandapowerNet:
+    """One of MATPOWER's distribution cases that give their loads in kW and their lines in ohms."""
+    bus, branch = read_tables(path, "bus", "branch").values()
+    bus[:, 2:4] /= 1e3
+    return _switched_lines(bus, branch, kv=bus[0, 9], base_mva=bus[0, 9] ** 2)
 
 
 def _switched_lines(
