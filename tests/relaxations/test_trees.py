@@ -64,6 +64,7 @@ def branched(seed):
 def after_step(study, step):
     net, candidates, snapshots = study
     net.upgrade.add_candidates(candidates)
+    net.upgrade.add_at_least(1, candidates.index)  # or a grid that holds would need no step
     with strategy.only(step):
         return net.upgrade.optimize(snapshots, run_control=True)
 
