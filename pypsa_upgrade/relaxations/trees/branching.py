@@ -35,7 +35,7 @@ class Branching:
 
     def __init__(self, model: TreeModel, budget: float, clock: Clock) -> None:
         self.model, self.program, self.budget = model, TreeProgram(model), budget
-        self.clock, self.goal = clock, np.inf  # the cost of the best plan, as the model counts it
+        self.clock = clock
         self.chains, self._numbers = Chains(self.program.forest), itertools.count(0, -1)
         self._gains = np.zeros((len(self.chains.chains), 2))  # summed for a unit of demand; count
         self._place_gains: dict[int, float] = {}  # by chain, a moving average
@@ -85,7 +85,7 @@ class Branching:
         before = self.work
         with self.clock.alarm(self.program.cut_short):
             finer = self._node(node.region, node.level + 1, node.bound)
-        pays = finer.bound - node.bound > (min(self.budget, self.goal) - node.bound) / 2
+        pays = finer.bound - node.bound > (self.budget - node.bound) / 2
         if self.work - before > DEAR and not pays:
             return finer._replace(level=len(self.program.levels) - 1)
         return finer

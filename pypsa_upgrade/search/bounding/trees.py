@@ -123,6 +123,9 @@ class Trees:
             if best := search.progress.incumbent:
                 self._joined.sharpen(best.built, self._joined.cases)
         if (has_losses or len(self._floors) > 1) and not search.progress.done:
+            if self._joined and self._joined.hulls:
+                self._joined.solve_with_cones()
+                search.progress.prove(self._joined.bound)
             relaxed = LinearRelaxation(self._program, search.clock)
             relaxed.minimise()
             search.progress.prove(relaxed.bound)
@@ -138,8 +141,9 @@ class Trees:
         if (branching := self._branching(situation)) is None:
             return
         branching.budget, stop = min(branching.budget, self._budget), branching.work + work
-        if (best := progress.incumbent) and not branching.model.loss_price.any():
-            branching.goal = float(self.search.rules.cost @ best.built)
+        if (best := progress.incumbent) and not branching.model.rings:
+            # No floor lies above a sound plan's investment, and a tight budget saves labels.
+            branching.budget = min(branching.budget, float(self.search.rules.cost @ best.built))
         while not (branching.is_stuck or branching.work > stop or self.search.clock.expired):
             if progress.settles(self.rest + branching.bound):
                 break
