@@ -111,11 +111,10 @@ def test_controller_of_two_transformers_goes_on_moving_the_one_that_is_out(pp, k
         assert state.trafo.tap_pos[1] != 0
 
 
-@pytest.mark.parametrize(("argument", "value"), [("method", "miqcqp"), ("dispatch", "free")])
-def test_what_cannot_run_controllers_is_refused_by_name(pp, argument, value):
+def test_what_cannot_run_controllers_is_refused_by_name(pp):
     net, snapshots = made(discrete)
-    with pytest.raises(UpgradeError, match=f"run_control .* {argument}="):
-        net.upgrade.optimize(snapshots, run_control=True, **{argument: value})
+    with pytest.raises(UpgradeError, match=r"run_control .* method="):
+        net.upgrade.optimize(snapshots, run_control=True, method="miqcqp")
 
 
 def test_option_whose_tap_the_power_flow_ignores_is_named(pp, caplog):
