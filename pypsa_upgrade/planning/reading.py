@@ -1,7 +1,6 @@
 """A network and a scope as a Study."""
 
 import logging
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,6 +17,7 @@ from pypsa_upgrade.planning.outages import with_outages
 from pypsa_upgrade.planning.ties import with_ties
 from pypsa_upgrade.planning.unit_outages import with_unit_outages
 from pypsa_upgrade.toolboxes.base import Toolbox
+from pypsa_upgrade.toolboxes.log_filter import filtered
 from pypsa_upgrade.toolboxes.references import warn_of_void_limits
 
 logger = logging.getLogger(__name__)
@@ -82,20 +82,12 @@ def _warn_of_stranded_generation(grid: Grid) -> None:
 @contextmanager
 def each_warning_once() -> Iterator[None]:
     """Most of what a reading says about the network is the same in every period."""
-    thread, said, package = threading.get_ident(), set(), __name__.partition(".")[0]
-    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith(package)]
+    said: set[str] = set()
 
     def is_news(record: logging.LogRecord) -> bool:
-        if record.thread != thread:
-            return True
         known = record.getMessage() in said
         said.add(record.getMessage())
         return not known
 
-    for name in names:
-        logging.getLogger(name).addFilter(is_news)
-    try:
+    with filtered(__name__.partition(".")[0], is_news):
         yield
-    finally:
-        for name in names:
-            logging.getLogger(name).removeFilter(is_news)

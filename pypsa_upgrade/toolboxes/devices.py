@@ -4,9 +4,8 @@ Options at different nodes do not meet, so one reading serves an option at every
 """
 
 import logging
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from pypsa_upgrade.physics.grid import NO_SLACK, Element, Grid
 from pypsa_upgrade.physics.limits import reactive_set_point
 from pypsa_upgrade.toolboxes.base import NEW_SLACK, Toolbox
 from pypsa_upgrade.toolboxes.editing import KEYS, alike
+from pypsa_upgrade.toolboxes.log_filter import filtered
 
 logger = logging.getLogger(__name__)
 
@@ -217,19 +217,6 @@ def _warn_of_no_effect(
             )
 
 
-@contextmanager
-def silence() -> Iterator[None]:
+def silence() -> AbstractContextManager[None]:
     """The first reading has said what there is to say about the network."""
-    thread = threading.get_ident()
-    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith(__package__)]
-
-    def of_another_thread(record: logging.LogRecord) -> bool:
-        return record.thread != thread
-
-    for name in names:
-        logging.getLogger(name).addFilter(of_another_thread)
-    try:
-        yield
-    finally:
-        for name in names:
-            logging.getLogger(name).removeFilter(of_another_thread)
+    return filtered(__package__, lambda _: False)
